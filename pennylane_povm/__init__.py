@@ -1,0 +1,1 @@
+"""Adaptive informationally complete measurements for PennyLane."""

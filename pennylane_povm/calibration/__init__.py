@@ -1,0 +1,1 @@
+"""Detector, process and state tomography, and the detector model built from them."""

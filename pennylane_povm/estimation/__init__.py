@@ -1,0 +1,1 @@
+"""From outcomes to estimates: Pauli sums, duals, kernels and error bars, with no device."""

@@ -1,0 +1,1 @@
+"""The front that PennyLane sees: device, measurement process and estimate()."""

@@ -1,0 +1,1 @@
+"""Effects and parameterised POVM families: mathematics on arrays, with no device."""

@@ -1,0 +1,1 @@
+"""Measured data as users keep it: estimates, merging and files."""

@@ -1,0 +1,1 @@
+"""From a circuit and a measurement stage to raw outcomes."""
