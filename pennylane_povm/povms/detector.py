@@ -35,5 +35,5 @@ class Detector(Protocol):
     def response(self, site: Site, stage: Stage) -> Response:
         """The effects that `stage` really has at `site`. ValueError if they are not known."""
 
-    def noise(self, site: Site) -> StageNoise:
-        """A model that predicts the effects at `site` for any angles."""
+    def noise(self, site: Site) -> StageNoise | None:
+        """A model that predicts the effects at `site` for any angles, if one was measured."""

@@ -13,7 +13,7 @@ _MAGIC_ANGLE = np.arccos(1 / np.sqrt(3))
 _PAIR_BASES = [-np.pi / 4, -np.pi / 2, -np.pi / 2, -np.pi / 4]
 _STARTS = {
     "tetrahedral": [0, 0, _MAGIC_ANGLE, 0, *_PAIR_BASES],
-    "polar": [0, _MAGIC_ANGLE, _MAGIC_ANGLE, 0, *_PAIR_BASES],
+    "polar": [0, _MAGIC_ANGLE - np.pi, _MAGIC_ANGLE, 0, *_PAIR_BASES],
 }
 
 # Each parameter is one Euler angle of the six rotations; the other angles are fixed.

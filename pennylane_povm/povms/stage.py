@@ -12,11 +12,10 @@ from functools import cached_property
 import autograd.numpy as anp
 import numpy as np
 
-from .effects import PAULIS
+from .effects import pauli_basis
 
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
-TWO_QUBIT_PAULIS = np.einsum("aij,bkl->abikjl", PAULIS, PAULIS).reshape(16, 4, 4)
-IDEAL_CNOT = np.einsum("aij,bji->ab", TWO_QUBIT_PAULIS, _CNOT @ TWO_QUBIT_PAULIS @ _CNOT).real / 4
+IDEAL_CNOT = np.einsum("aij,bji->ab", pauli_basis(2), _CNOT @ pauli_basis(2) @ _CNOT).real / 4
 IDEAL_READOUT = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
 IDEAL_PAIR_READOUT = np.einsum("sa,tb->tsab", IDEAL_READOUT, IDEAL_READOUT).reshape(4, 16)
 ZERO_STATE = np.array([1.0, 0.0, 0.0, 1.0])
@@ -38,6 +37,11 @@ class Stage:
     def has_ancilla(self) -> bool:
         """Whether an ancilla is read as well, which gives four outcomes instead of two."""
         return has_ancilla(self.steps)
+
+    @cached_property
+    def key(self) -> tuple[str, bytes]:
+        """Equal for stages that agree up to rounding."""
+        return self.steps, (self.angles.round(10) + 0.0).tobytes()
 
     @cached_property
     def bras(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What every sampler provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,19 +38,44 @@ class Request:
         """The shots that this request spends."""
         return int(self.repeats.sum())
 
+    @property
+    def read_out(self) -> list[Hashable]:
+        """The qubits to read: every wire's own, then the ancillas in use."""
+        pairs = list(zip(self.placed.sites, self.stages, strict=True))
+        ancillas = [site.ancilla for site, stage in pairs if stage.has_ancilla]
+        return [site.qubit for site, _ in pairs] + ancillas
+
+    def outcomes_of(self, bits: np.ndarray) -> np.ndarray:
+        """Bits (..., len(read_out)) as outcomes (..., wires)."""
+        wires = len(self.stages)
+        outcomes = bits[..., :wires].astype(np.uint8)
+        outcomes[..., [stage.has_ancilla for stage in self.stages]] += 2 * bits[..., wires:]
+        return outcomes
+
 
 @dataclass
 class Journal:
     """The remote jobs of one run, as job ids by a digest of what each job measures.
 
     A sampler notes a job as soon as it is sent, and collects a noted job instead of sending it.
+    An empty id marks a job that was being sent and may or may not have arrived.
     """
 
     jobs: dict[str, str] = field(default_factory=dict)
+    on_change: Callable[[], None] = lambda: None
 
     def note(self, digest: str, job_id: str) -> None:
-        """Remember a job that was just sent."""
+        """Remember a job."""
         self.jobs[digest] = job_id
+        self.on_change()
+
+
+class TooFewAncillasError(ValueError):
+    """Some wires found no ancilla."""
+
+    def __init__(self, message: str, wires: Sequence[Hashable] = ()) -> None:
+        super().__init__(message)
+        self.wires = tuple(wires)
 
 
 @dataclass(frozen=True)
@@ -68,11 +93,10 @@ class Workload:
 
 
 class Sampler(ABC):
-    """Turns requests into raw outcomes. `spent` counts all that it has sent."""
+    """Turns requests into raw outcomes."""
 
     backend: str  # the name that a calibration is tied to
     noiseless: bool  # known to be; False when unsure
-    spent: Workload = Workload()
 
     @abstractmethod
     def place(
@@ -107,8 +131,7 @@ class Sampler(ABC):
         """The value of `shots_per_setting="auto"` for an evaluation with this many shots."""
 
 
-def merge_settings(request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Distinct settings (D, wires), their shots (D,), and the request's row for each such shot."""
-    distinct, index = np.unique(request.settings, axis=0, return_inverse=True)
-    per_shot = np.repeat(index.ravel(), request.repeats)
-    return distinct, np.bincount(per_shot), np.argsort(per_shot, kind="stable")
+def even_repeats(shots: int, most: int) -> int:
+    """Up to `most` shots per setting, chosen to divide `shots` where that costs little."""
+    most = max(1, most)
+    return next((count for count in range(most, most // 2, -1) if shots % count == 0), most)

@@ -1,0 +1,43 @@
+"""The user's choices of schedule and optimiser."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..checks import require_choice, require_count, require_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adapt:
+    """How the POVM adapts. What is left at None follows the shots and the optimiser.
+
+    Args:
+        optimiser: "mixture" designs correlated settings on fixed bases. "gradient" moves every
+            parameter of a product POVM, as the paper does. "none" keeps the POVM but still
+            measures in rounds. "auto" takes "mixture" for projective families with learned
+            duals and no relabelling, and "gradient" otherwise.
+        first_round: the shots of the first round.
+        growth: the factor from one round's shots to the next's.
+        step: for "gradient", the most that an angle moves per round, in radians.
+        components: for "mixture", the most product POVMs to mix.
+        targets: more observables to adapt for, besides those that the QNode measures.
+    """
+
+    optimiser: str = "auto"
+    first_round: int | None = None
+    growth: float | None = None
+    step: float = 0.15
+    components: int | None = None
+    targets: Sequence[Any] = ()
+
+    def __post_init__(self) -> None:
+        require_choice("optimiser", self.optimiser, ("auto", "mixture", "gradient", "none"))
+        require_number("step", self.step, above=0)
+        if self.first_round is not None:
+            require_count("first_round", self.first_round, least=4)
+        if self.growth is not None and require_number("growth", self.growth, above=0) < 1:
+            raise ValueError(f"growth must be at least 1, got {self.growth!r}.")
+        if self.components is not None:
+            require_count("components", self.components, least=2)
+        if not isinstance(self.targets, list | tuple):
+            raise TypeError(f"targets must be a list of observables, got {self.targets!r}.")

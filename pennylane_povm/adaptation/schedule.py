@@ -1,0 +1,136 @@
+"""How many settings each round gets, and how much it counts.
+
+A round's weight is fixed before it is measured, which is what keeps the weighted mean unbiased.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.rounds import Round
+from ..estimation.statistics import Statistics
+
+LEAST_SETTINGS = 16
+_LEAST_PILOT = 32
+_PILOT_SHARE = 8
+_PRECISION_PILOT = 500  # shots
+_MARGIN = 1.25
+
+
+@dataclass(frozen=True)
+class Step:
+    """One round to come."""
+
+    settings: int
+    weight: float
+    calibration_shots: int = 0  # that each tomography should have by then; 0 for the default
+
+
+def fixed_steps(
+    settings: int,
+    repeats: int,
+    first_round: int,
+    growth: float,
+    maturity: Callable[[int, int], float],
+    exact_first: bool,
+) -> list[Step]:
+    """Growing rounds that use all the settings. The last takes what a further one could not fill."""
+    first = first_round // repeats
+    if not exact_first:
+        first = max(min(first, settings // _PILOT_SHARE), _LEAST_PILOT)
+        if 4 * first > settings:
+            return [Step(settings, settings)]
+    size = first = max(first, LEAST_SETTINGS)
+    steps, done = [], 0
+    while done < settings:
+        count = round(size) if settings - done >= 2 * round(size) else settings - done
+        steps.append(Step(count, count * maturity(done, first)))
+        done, size = done + count, size * growth
+    return steps
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Plans rounds until the standard error reaches a target, without bias from stopping.
+
+    The weights sum to 1, and each round is given its part of what is left before it is measured
+    (Fisher's self-designing trial). Only if the variance outruns the plan's margin is the sum
+    raised after the fact.
+    """
+
+    target: float
+    settings: int  # the cap
+    repeats: int
+    growth: float
+    most_calibration_shots: int  # 0 if calibration cannot be topped up
+
+    def pilot(self, first_round: int | None) -> Step:
+        """The first round, weighted as if the whole cap were going to be spent."""
+        count = max((first_round or _PRECISION_PILOT) // self.repeats, _LEAST_PILOT)
+        if 2 * count > self.settings:
+            return Step(self.settings, 1.0)
+        return Step(count, 0.3 * count / self.settings)
+
+    def next_step(
+        self, rounds: Sequence[Round], last: Statistics, total: Statistics, calibration_shots: int
+    ) -> Step | None:
+        """The next round, from the last round's statistics and those of all; None to stop."""
+        spent = sum(len(measured.settings) for measured in rounds)
+        left, given = self.settings - spent, sum(measured.weight for measured in rounds)
+        open_weight = max(1 - given, 0.0) if given < 1 - 1e-9 else 0.0
+        if left < LEAST_SETTINGS:
+            return None
+        per_setting = last.variance * len(rounds[-1].settings)
+        allowed, top_up = self._sampling_allowance(per_setting, total, calibration_shots)
+        reached = np.all(total.stderr <= self.target)
+        hopeless = top_up <= calibration_shots and np.all(
+            total.stderr**2 - total.calibration_variance <= allowed
+        )
+        if not open_weight and (reached or hopeless) and np.all(total.reliable):
+            return None
+
+        budget = allowed - given**2 * total.variance
+        if open_weight and np.all(budget > 0.1 * open_weight * allowed):
+            needed = float(np.max(open_weight**2 * per_setting / budget))
+            count, share = self._portion(needed, rounds, spent, left)
+            return Step(count, open_weight * share, top_up)
+        short = np.max(total.variance / allowed) * _MARGIN - 1 if np.all(total.reliable) else 1.0
+        count = _fit(spent * min(max(short, 0.1), self.growth), left)
+        return Step(count, max(given * count / spent, open_weight if count == left else 0), top_up)
+
+    def _portion(
+        self, needed: float, rounds: Sequence[Round], spent: int, left: int
+    ) -> tuple[int, float]:
+        """The next round's settings, and its share of the weight that is still open."""
+        closing = max(_MARGIN * needed, len(rounds[0].settings))
+        if closing <= max(0.4 * spent, 2 * len(rounds[0].settings)):
+            return _fit(closing, left), 1.0
+        # The pilot's POVM is untrained, so its variance overstates what is needed.
+        part = 0.3 if len(rounds) == 1 else 0.75
+        count = _fit(min(self.growth * len(rounds[-1].settings), part * needed), left)
+        return count, 1.0 if count == left else min(count / min(needed * 1.05, left), 0.9)
+
+    def _sampling_allowance(
+        self, per_setting: np.ndarray, total: Statistics, calibration_shots: int
+    ) -> tuple[np.ndarray, int]:
+        """The variance left for sampling, and the calibration shots that cost least in all."""
+        target = (0.99 * self.target) ** 2
+        calibration = total.calibration_variance
+        if self.most_calibration_shots and calibration.any():
+            spread = np.sqrt(calibration * calibration_shots)
+            best = np.max(spread * (spread + np.sqrt(per_setting * self.repeats))) / target
+            if best > calibration_shots:
+                wanted = int(min(1.15 * best, self.most_calibration_shots))
+                if wanted > 1.06 * calibration_shots:
+                    calibration, calibration_shots = (
+                        calibration * calibration_shots / wanted,
+                        wanted,
+                    )
+        return np.maximum(target - calibration, 0.05 * target), calibration_shots
+
+
+def _fit(count: float, left: int) -> int:
+    """A whole number of settings that leaves nothing, or enough for another round."""
+    count = max(int(np.ceil(count)), _LEAST_PILOT)
+    return left if left - count < LEAST_SETTINGS else count

@@ -1,0 +1,216 @@
+"""What is known of one backend's detectors."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from ..files import PathLike
+from ..povms.detector import Response, Site
+from ..povms.effects import to_matrices
+from ..povms.stage import Stage, StageNoise, stage_effects
+from . import storage
+from .diagnostics import find_drift, find_misfit
+from .experiments import Counts, Experiment, model_experiments
+from .likelihood import Fit
+from .model import compose_model, predict
+from .tomography import fit_ancilla, fit_cnot, fit_povm, fit_readout
+
+
+@dataclass(frozen=True, eq=False)
+class QubitReport:
+    """One qubit's detector.
+
+    Attributes:
+        effects: matrices (settings, outcomes, 2, 2). With a detector model they are those of the
+            qubit's native readout, as one setting; otherwise those of the last POVM measured.
+        stderr: the standard errors of the entries of `effects`.
+        errors: (settings, outcomes) the chance of missing an outcome in the state that favours it
+            most, relative to an ideal detector. For the native readout: P(1|0) and P(0|1).
+    """
+
+    qubit: Hashable
+    ancilla: Hashable | None
+    effects: np.ndarray
+    stderr: np.ndarray
+    errors: np.ndarray
+
+
+class Calibration:
+    """Tomography of the detectors of one backend. Make one with `povm.calibrate`.
+
+    `calibration[qubit]` reports on one qubit. Two calibrations of a backend pool with `+`.
+
+    Attributes:
+        backend: the name of the device or Qiskit backend.
+        date: when the oldest counts were measured.
+        shots: the shots that were spent on it.
+    """
+
+    def __init__(
+        self,
+        backend: str,
+        date: datetime,
+        shots: int,
+        counts: Iterable[Counts],
+        gate: np.ndarray,
+        findings: Iterable[str] = (),
+    ) -> None:
+        self.backend, self.date, self.shots = backend, date, shots
+        self._counts = {entry.experiment.key: entry for entry in counts}
+        self._gate = gate
+        self._findings = tuple(dict.fromkeys(findings))
+        self._fits: dict[Hashable, Fit] = {}
+        self._responses: dict[Hashable, Response] = {}
+
+    @property
+    def qubits(self) -> tuple[Hashable, ...]:
+        """The calibrated qubits: physical qubits on a Qiskit backend, wire labels elsewhere."""
+        return tuple(dict.fromkeys(entry.experiment.site.qubit for entry in self._counts.values()))
+
+    def check(self) -> list[str]:
+        """Signs of drift, crosstalk or a wrong model in the counts; empty if there are none."""
+        experiments = [entry.experiment for entry in self._counts.values()]
+        misfits = [line for e in experiments for line in find_misfit(e, self._fit(e))]
+        return [*self._findings, *misfits]
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, atomically."""
+        storage.write(path, self._to_json())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        """Read a file that `save` wrote."""
+        return cls(*storage.read(path))
+
+    def response(self, site: Site, stage: Stage) -> Response:
+        """A stage's effects: from its own tomography if there is one, else from the model."""
+        direct = Experiment("povm", site, stage)
+        if direct.key not in self._responses:
+            if direct.key in self._counts:
+                used, fit = [direct], self._fit(direct)
+                effects, errors = fit.value, fit.errors
+            elif fits := self._model_fits(site):
+                used = model_experiments(site)
+                effects, errors = predict(fits, self._gate, stage)
+            else:
+                raise ValueError(self._why_not(site))
+            source = (site, *(self._counts[e.key].table.tobytes() for e in used))
+            self._responses[direct.key] = Response(effects, errors, source)
+        return self._responses[direct.key]
+
+    def noise(self, site: Site) -> StageNoise | None:
+        """The detector model of a site, if it was measured."""
+        fits = self._model_fits(site)
+        return compose_model(fits, self._gate) if fits else None
+
+    def __add__(self, other: "Calibration") -> "Calibration":
+        if other.backend != self.backend or not np.array_equal(other._gate, self._gate):
+            raise ValueError(
+                "Only calibrations of one backend with one gate_noise can be pooled, got "
+                f"{self.backend!r} and {other.backend!r}."
+            )
+        if other.date == self.date and other._to_json() == self._to_json():
+            raise ValueError("Pooling a calibration with itself would count its shots twice.")
+        counts, findings = dict(self._counts), [*self._findings, *other._findings]
+        for key, entry in other._counts.items():
+            if key in counts:
+                findings += find_drift(counts[key], entry)
+                entry = Counts(entry.experiment, counts[key].table + entry.table)
+            counts[key] = entry
+        date, shots = min(self.date, other.date), self.shots + other.shots
+        pooled = Calibration(self.backend, date, shots, counts.values(), self._gate, findings)
+        remeasured = {
+            entry.experiment.site for entry in other._counts.values() if not entry.experiment.stage
+        }
+        pooled._fits = {
+            key: fit
+            for key, fit in self._fits.items()
+            if key not in other._counts and counts[key].experiment.site not in remeasured
+        }
+        return pooled
+
+    def __iter__(self) -> Iterator[QubitReport]:
+        return (self[qubit] for qubit in self.qubits)
+
+    def __getitem__(self, qubit: Hashable) -> QubitReport:
+        found = [c.experiment for c in self._counts.values() if c.experiment.site.qubit == qubit]
+        if not found:
+            raise KeyError(f"Qubit {qubit!r} was not calibrated; these were: {list(self.qubits)}.")
+        last = ([e for e in found if e.kind == "readout"] or found)[-1]
+        fit, stage = self._fit(last), last.stage or Stage("s", np.zeros((1, 1, 3)))
+        both = np.concatenate([fit.value[None], fit.errors])
+        if last.stage is None:
+            if last.site.ancilla is not None:  # sum over the ancilla's bit, with it in |0⟩
+                both = both.reshape(-1, 2, 2, 4, 4).sum(axis=1)[..., [0, 3]].sum(axis=-1)
+            both = both[:, None]
+        ideal = stage_effects(stage.steps, stage.angles)
+        errors = 1 - np.sum(both[0] * ideal, axis=-1) / np.sum(ideal**2, axis=-1)
+        stderr = np.linalg.norm(to_matrices(both[1:]), axis=0)
+        return QubitReport(qubit, last.site.ancilla, to_matrices(both[0]), stderr, errors)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Calibration of {self.backend}, {self.date:%Y-%m-%d %H:%M %Z}, {self.shots:,} shots"
+        ]
+        for report in self:
+            pair = "" if report.ancilla is None else f" with ancilla {report.ancilla!r}"
+            rates = " ".join(f"{error:.2%}" for error in report.errors.ravel())
+            lines.append(f"  qubit {report.qubit!r}{pair}: errors {rates}")
+        return "\n".join(lines + [f"  {finding}" for finding in self.check()])
+
+    def _shots_of(self, experiment: Experiment) -> int:
+        entry = self._counts.get(experiment.key)
+        return 0 if entry is None else int(entry.table.sum())
+
+    def _keeping(self, stages: Iterable[Stage]) -> "Calibration":
+        """This calibration without the tomography of other POVMs."""
+        keys = {None, *(stage.key for stage in stages)}
+        counts = [
+            entry
+            for entry in self._counts.values()
+            if (entry.experiment.stage and entry.experiment.stage.key) in keys
+        ]
+        if len(counts) == len(self._counts):
+            return self
+        return Calibration(self.backend, self.date, self.shots, counts, self._gate, self._findings)
+
+    def _to_json(self) -> dict[str, Any]:
+        counts = self._counts.values()
+        return storage.to_json(
+            self.backend, self.date, self.shots, counts, self._gate, self._findings
+        )
+
+    def _model_fits(self, site: Site) -> dict[str, Fit]:
+        experiments = model_experiments(site)
+        if not all(experiment.key in self._counts for experiment in experiments):
+            return {}
+        return {experiment.kind: self._fit(experiment) for experiment in experiments}
+
+    def _fit(self, experiment: Experiment) -> Fit:
+        if experiment.key not in self._fits:
+            counts = self._counts[experiment.key]
+            if experiment.kind in ("readout", "povm"):
+                fit = (fit_povm if experiment.stage else fit_readout)(counts, self._gate)
+            else:
+                readout = self._fit(Experiment("readout", experiment.site)).value
+                fit = (fit_cnot if experiment.kind == "cnot" else fit_ancilla)(
+                    counts, self._gate, readout
+                )
+            self._fits[experiment.key] = fit
+        return self._fits[experiment.key]
+
+    def _why_not(self, site: Site) -> str:
+        sites = list(dict.fromkeys(entry.experiment.site for entry in self._counts.values()))
+        if site in sites:
+            return (
+                f"The calibration holds tomography of another POVM on qubit {site.qubit!r}, and no "
+                'detector model. Calibrate with method="model".'
+            )
+        names = [s.qubit if s.ancilla is None else tuple(s) for s in (site, *sites)]
+        return (
+            f"The calibration does not cover qubit {names[0]!r} of {self.backend}, only {names[1:]}. "
+            "`povm.calibrate(qnode)(*args)` calibrates the qubits that a circuit ends on."
+        )

@@ -1,0 +1,73 @@
+"""Tests for what a fixed, qubit-by-qubit detector cannot explain: drift and crosstalk."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+from .experiments import Counts, Experiment
+from .likelihood import Fit
+
+_FALSE_ALARM = 1e-5
+_MOST_CELLS = 40  # circuits × outcomes; larger tables are too sparse to test
+
+
+def find_drift(old: Counts, new: Counts) -> list[str]:
+    """Whether two runs of one experiment differ by more than chance."""
+    if _dependence_chance(np.stack([old.table, new.table], axis=1)) > _FALSE_ALARM:
+        return []
+    return [
+        f"Drift: the {old.experiment.kind} tomography of qubit {old.experiment.site.qubit!r} "
+        "changed between runs by more than chance. Only calibration that is interleaved with the "
+        "measurement follows it."
+    ]
+
+
+def find_misfit(experiment: Experiment, fit: Fit) -> list[str]:
+    """Whether no detector of the assumed form can have given these counts."""
+    # The G statistic runs high in sparse tables, hence the allowance.
+    if fit.freedom <= 0 or chdtrc(fit.freedom, max(fit.deviance / 1.5, 0)) > _FALSE_ALARM:
+        return []
+    return [
+        f"Misfit: the model does not explain the {experiment.kind} tomography of qubit "
+        f"{experiment.site.qubit!r} (deviance {fit.deviance:.0f} on {fit.freedom} degrees of "
+        "freedom). Gate errors may depend on the angle, and estimates may be biased."
+    ]
+
+
+def find_crosstalk(
+    experiments: Sequence[Experiment], codes: np.ndarray, shapes: Sequence[tuple[int, ...]]
+) -> list[str]:
+    """Whether a qubit's outcome depends on another's circuit or outcome, given its own circuit.
+
+    `codes` (shots, experiments) index the flattened tables of counts, which have these `shapes`.
+    """
+    sizes = [rows * outcomes for rows, outcomes in shapes]
+    testable = [index for index, size in enumerate(sizes) if size <= _MOST_CELLS]
+    pairs = set()
+    for i, j in permutations(testable, 2):
+        joint = np.bincount(codes[:, i] * sizes[j] + codes[:, j], minlength=sizes[i] * sizes[j])
+        if _dependence_chance(joint.reshape(*shapes[i], -1)) < _FALSE_ALARM / len(testable) ** 2:
+            pairs.add((min(i, j), max(i, j)))
+    return [
+        f"Crosstalk: the readout of qubits {experiments[i].site.qubit!r} and "
+        f"{experiments[j].site.qubit!r} is not independent. Calibration cannot remove that bias."
+        for i, j in sorted(pairs)
+    ]
+
+
+def _dependence_chance(tables: np.ndarray) -> float:
+    """The p-value of independence within each of several tables: a G-test, as Williams corrects it."""
+    statistic = freedom = 0.0
+    for table in tables:
+        table = table[table.any(axis=1)][:, table.any(axis=0)]
+        if min(table.shape) < 2:
+            continue
+        rows, columns, total = table.sum(axis=1), table.sum(axis=0), table.sum()
+        cells = (len(rows) - 1) * (len(columns) - 1)
+        sparsity = (total * np.sum(1 / rows) - 1) * (total * np.sum(1 / columns) - 1)
+        raw = 2 * xlogy(table, table / np.outer(rows, columns / total)).sum()
+        statistic += raw / (1 + sparsity / (6 * total * cells))
+        freedom += cells
+    return float(chdtrc(freedom, max(statistic, 0))) if freedom else 1.0

@@ -1,0 +1,83 @@
+"""The tomography experiments: which circuits each one runs, and the counts that it gave."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ..povms.detector import Site
+from ..povms.stage import Stage
+
+KINDS = ("readout", "cnot", "ancilla", "povm")
+
+
+def _preparations(*directions: tuple[float, float]) -> np.ndarray:
+    return np.array([[0, polar, azimuth] for polar, azimuth in directions])
+
+
+_QUARTER = np.pi / 2
+# +Z, -Z, +X, +Y, -X, -Y
+_OCTAHEDRON = _preparations((0, 0), (np.pi, 0), *((_QUARTER, k * _QUARTER) for k in range(4)))
+_TETRAHEDRON = _preparations((0, 0), *((np.arccos(-1 / 3), k * 2 * np.pi / 3) for k in range(3)))
+_BASES = np.array([[0, -_QUARTER, 0], [-_QUARTER, -_QUARTER, 0], [0, 0, 0]])  # X, Y, Z
+# Readout errors are mostly flips, which only +Z and -Z measure well.
+_READOUT_WEIGHTS = np.array([8, 8, 1, 1, 1, 1])
+_PAIR_READOUT_WEIGHTS = np.outer([3, 3, 1, 1, 1, 1], [3, 3, 1, 1, 1, 1]).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One kind of tomography at one site.
+
+    "readout" probes the native measurement, of the qubit or of the pair. "cnot" probes the gate.
+    "ancilla" probes the ancilla's state after the ansatz. "povm" probes a whole `stage`.
+    """
+
+    kind: str
+    site: Site
+    stage: Stage | None = None
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for experiments whose counts can be pooled."""
+        return self.kind, self.site, self.stage and self.stage.key
+
+    @property
+    def circuits(self) -> Stage:
+        """The circuits to run, in the order of the rows of the counts."""
+        if self.stage is not None:
+            rows = [[state, *angles] for angles in self.stage.angles for state in _OCTAHEDRON]
+            return Stage("s" + self.stage.steps, np.array(rows))
+        if self.kind == "cnot":
+            return Stage(
+                "sacsa", np.array(list(product(_TETRAHEDRON, _TETRAHEDRON, _BASES, _BASES)))
+            )
+        if self.kind == "ancilla":
+            return Stage("a", _BASES[:, None])
+        if self.site.ancilla is None:
+            return Stage("s", _OCTAHEDRON[:, None])
+        return Stage("sa", np.array(list(product(_OCTAHEDRON, _OCTAHEDRON))))
+
+    @property
+    def pattern(self) -> np.ndarray:
+        """One cycle through the circuits: each once, then repeats of those that matter most."""
+        rows = np.arange(len(self.circuits.angles))
+        if self.kind != "readout":
+            return rows
+        weights = _READOUT_WEIGHTS if self.site.ancilla is None else _PAIR_READOUT_WEIGHTS
+        return np.concatenate([rows[weights > cycle] for cycle in range(weights.max())])
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """What an experiment gave."""
+
+    experiment: Experiment
+    table: np.ndarray  # (circuits, outcomes) int64
+
+
+def model_experiments(site: Site) -> list[Experiment]:
+    """The experiments that a detector model of this site needs."""
+    kinds = ["readout"] if site.ancilla is None else ["readout", "cnot", "ancilla"]
+    return [Experiment(kind, site) for kind in kinds]

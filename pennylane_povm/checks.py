@@ -1,0 +1,34 @@
+"""Checks of user input, with messages that echo the bad value."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value
+
+
+def require_count(name: str, value: object, least: int) -> int:
+    """`value`, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def require_number(name: str, value: object, above: float) -> float:
+    """`value`, if it is a finite number above `above`."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not above < float(value) < math.inf
+    ):
+        raise ValueError(f"{name} must be a finite number above {above}, got {value!r}.")
+    return float(value)
+
+
+class POVMWarning(UserWarning):
+    """A result is less trustworthy, or a run costs more, than the user may assume."""

@@ -1,0 +1,109 @@
+"""Estimates of several observables with all that their error bars need."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .moments import Moments
+
+# With fewer, the sample variance is off by a factor of two too often to be trusted.
+_LEAST_FREEDOM = 10
+_NORMAL_QUANTILE = 1.959963984540054
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Arrays are (observables,) unless noted."""
+
+    value: np.ndarray
+    variance: np.ndarray  # of the value, from sampling
+    scatter: np.ndarray  # the variance of `variance`
+    covariance: np.ndarray | None  # (observables, observables), from sampling
+    shifts: Mapping[Hashable, np.ndarray]  # (J, observables) for each source of calibration error
+
+    @classmethod
+    def of_cells(
+        cls, cells: Sequence[Moments], scale: float, shifts: Mapping[Hashable, np.ndarray]
+    ) -> "Statistics":
+        """The statistics of `scale` × the sum of independent cells' means."""
+        counts = np.array([cell.count for cell in cells])[:, None]
+        second, _, fourth = np.array([cell.powers for cell in cells]).swapaxes(0, 1)
+        factors = scale**2 / (counts * (counts - 1.0))
+        # Small cells cannot show their tails, so they count as no lighter than normal ones.
+        scatter = np.maximum(fourth - second**2 / counts, 2 * second**2 / (counts + 1))
+        covariance = None
+        if cells[0].products is not None:
+            covariance = sum(f * cell.products for f, cell in zip(factors, cells, strict=True))
+        return cls(
+            scale * np.sum([cell.mean for cell in cells], axis=0),
+            np.sum(factors * second, axis=0),
+            np.sum(factors**2 * scatter, axis=0),
+            covariance,
+            shifts,
+        )
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        """The statistics of the sum of two estimates from different shots."""
+        shifts = dict(self.shifts)
+        for source, shift in other.shifts.items():
+            shifts[source] = shifts.get(source, 0) + shift
+        return Statistics(
+            self.value + other.value,
+            self.variance + other.variance,
+            self.scatter + other.scatter,
+            None if self.covariance is None else self.covariance + other.covariance,
+            shifts,
+        )
+
+    def __mul__(self, factor: float) -> "Statistics":
+        return Statistics(
+            factor * self.value,
+            factor**2 * self.variance,
+            factor**4 * self.scatter,
+            None if self.covariance is None else factor**2 * self.covariance,
+            {source: factor * shift for source, shift in self.shifts.items()},
+        )
+
+    @property
+    def calibration_variance(self) -> np.ndarray:
+        """The variance of the value from the calibration's statistical error."""
+        squares = (np.sum(shift**2, axis=0) for shift in self.shifts.values())
+        return sum(squares, np.zeros_like(self.value))
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """The effective degrees of freedom of the total variance (Satterthwaite)."""
+        total = self.variance + self.calibration_variance
+        return np.divide(
+            2 * total**2, self.scatter, out=np.full_like(total, np.inf), where=self.scatter > 0
+        )
+
+    @property
+    def reliable(self) -> np.ndarray:
+        """Whether the data can support an error bar."""
+        return self.freedom >= _LEAST_FREEDOM
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """The standard error, widened by Student's factor so that ±1.96 of it covers 95%."""
+        widening = stdtrit(np.clip(self.freedom, _LEAST_FREEDOM, 1e9), 0.975) / _NORMAL_QUANTILE
+        return widening * np.sqrt(self.variance + self.calibration_variance)
+
+    def total_covariance(self) -> np.ndarray:
+        """The covariance from sampling and calibration, scaled to have `stderr`² as diagonal."""
+        assert self.covariance is not None
+        total = self.covariance + sum(shift.T @ shift for shift in self.shifts.values())
+        spread = np.sqrt(np.diag(total))
+        widening = np.divide(self.stderr, spread, out=np.ones_like(spread), where=spread > 0)
+        return total * np.outer(widening, widening)
+
+
+def running_means(parts: Sequence[Statistics], weights: Sequence[float]) -> list[Statistics]:
+    """The weighted mean of the first part, of the first two, and so on."""
+    means, total = [parts[0]], weights[0]
+    for part, weight in zip(parts[1:], weights[1:], strict=True):
+        total += weight
+        means.append(means[-1] * (1 - weight / total) + part * (weight / total))
+    return means

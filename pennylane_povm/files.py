@@ -1,0 +1,95 @@
+"""Writing files safely, and the JSON conventions that all formats share."""
+
+import json
+import os
+import tempfile
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from pathlib import Path
+from typing import IO, Any
+
+from .checks import POVMWarning
+
+PathLike = str | os.PathLike[str]
+MOST_JSON_BYTES = 64 * 2**20
+
+
+class FileFormatError(ValueError):
+    """A file cannot be read as what it was asked to be."""
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A stream whose content replaces `path` all at once, or not at all."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
+        draft = Path(folder, path.name)
+        with draft.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+
+
+@contextmanager
+def reading(path: PathLike, what: str) -> Iterator[None]:
+    """Turn whatever a malformed file raises into one error that names the file."""
+    try:
+        yield
+    except KeyError as error:
+        raise FileFormatError(f"Cannot read {path} as a {what}: {error} is missing.") from error
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise FileFormatError(f"Cannot read {path} as a {what}: {error}") from error
+
+
+def parse_json(content: bytes) -> Any:
+    """JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if len(content) > MOST_JSON_BYTES:
+        raise ValueError(f"it is too large, with over {MOST_JSON_BYTES:,} bytes of JSON.")
+    try:
+        return json.loads(content)
+    except ValueError as error:
+        raise ValueError(f"it is cut off, or is not JSON ({error}).") from error
+
+
+def check_header(document: Any, name: str, newest: int) -> None:
+    """Raise unless the document is of this format, in a version that this release reads."""
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != name:
+        raise ValueError(f"its format is {found!r}, not {name!r}.")
+    version = document["version"]
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"its version, {version!r}, is not a positive whole number.")
+    if version > newest:
+        raise ValueError(
+            f"it has version {version}, newer than the {newest} that this release reads. "
+            "Upgrade pennylane-povm."
+        )
+
+
+def label_to_json(label: Hashable) -> Any:
+    """A wire label as JSON; tuples become lists."""
+    if isinstance(label, tuple):
+        return [label_to_json(part) for part in label]
+    if isinstance(label, Integral):
+        return int(label)
+    if label is None or isinstance(label, str | float):
+        return label
+    warnings.warn(f"The wire label {label!r} is saved as a string.", POVMWarning, stacklevel=2)
+    return str(label)
+
+
+def label_from_json(value: Any) -> Hashable:
+    """The inverse of `label_to_json`."""
+    return tuple(map(label_from_json, value)) if isinstance(value, list) else value

@@ -1,0 +1,125 @@
+"""Plots of results, records and calibrations. Each returns a matplotlib figure."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .calibration.calibration import Calibration
+from .estimation.estimator import shot_weights
+from .observables import to_pauli_sums
+from .records.record import Record
+from .records.result import Result
+
+__all__ = ["calibration", "convergence", "effects", "weights"]
+
+
+def convergence(result: Result, exact: float | None = None, *, ax: Any = None) -> Any:
+    """The standard error against shots, and the true error if the exact value is given."""
+    _record(result)
+    ax = ax or _pyplot().subplots(layout="constrained")[1]
+    shots, values, errors = np.array(result.history).T
+    ax.loglog(shots, errors, "o-", label="standard error")
+    ax.loglog(shots, errors[0] * np.sqrt(shots[0] / shots), ":", color="grey", label="1 / √shots")
+    if exact is not None:
+        ax.loglog(shots, np.abs(values - exact), "s--", label="true error")
+    ax.set(xlabel="shots", ylabel="error")
+    ax.legend()
+    return ax.figure
+
+
+def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> Any:
+    """Effects on the Bloch sphere in the first and last round; by default of four wires.
+
+    An arrow's length is proportional to the weight of its effect, averaged over a mixture.
+    """
+    record = _record(data)
+    wires = record.wires[:4] if wires is None else wires
+    if unknown := [wire for wire in wires if wire not in record.wires]:
+        raise ValueError(f"The record has no wires {unknown}, only {list(record.wires)}.")
+    figure, grid = _pyplot().subplots(
+        2,
+        len(wires),
+        figsize=(2.6 * len(wires), 5.4),
+        subplot_kw={"projection": "3d"},
+        squeeze=False,
+        layout="constrained",
+    )
+    for row, index, title in zip(grid, (0, -1), ("first round", "last round"), strict=True):
+        measured = record._rounds[index]
+        mean = np.tensordot(measured.povm.shares, measured.frame.scaled, axes=1)
+        for ax, wire in zip(row, wires, strict=True):
+            _draw_sphere(ax, mean[record.wires.index(wire)])
+            ax.set_title(f"wire {wire}, {title}", fontsize=10)
+    return figure
+
+
+def calibration(calibration: Calibration, *, ax: Any = None) -> Any:
+    """Each qubit's errors, one bar for each outcome: P(1|0) and P(0|1) for a native readout."""
+    if not isinstance(calibration, Calibration):
+        raise TypeError(f"Expected a Calibration, got {calibration!r}.")
+    ax = ax or _pyplot().subplots(layout="constrained")[1]
+    for position, report in enumerate(calibration):
+        errors = 100 * report.errors.ravel()
+        native = len(errors) == 2
+        ax.bar(
+            position + 0.8 * ((np.arange(len(errors)) + 0.5) / len(errors) - 0.5),
+            errors,
+            0.8 / len(errors),
+            yerr=100 * report.stderr[0, [0, 1], [0, 1], [0, 1]] if native else None,
+            color=[f"C{outcome}" for outcome in range(len(errors))],
+            label=["P(1|0)", "P(0|1)"] if native and position == 0 else None,
+        )
+    ax.set_xticks(range(len(calibration.qubits)), [str(qubit) for qubit in calibration.qubits])
+    ax.set(xlabel="qubit", ylabel="error (%)", title=calibration.backend)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax.figure
+
+
+def weights(data: Result | Record, observable: Any = None, *, ax: Any = None) -> Any:
+    """Histograms of single shots' estimates in the first and last round, on a log scale."""
+    record = _record(data)
+    if observable is None and isinstance(data, Result):
+        observable = data.observable
+    sums = to_pauli_sums([observable], record.wires)
+    ax = ax or _pyplot().subplots(layout="constrained")[1]
+    counts = sorted({1, record.rounds})
+    samples = [shot_weights(record._rounds[:count], sums, record.duals) for count in counts]
+    edges = np.histogram_bin_edges(np.concatenate(samples), 80)
+    for count, sample in zip(counts, samples, strict=True):
+        label = f"round {count}, variance {sample.var():.3g}"
+        ax.hist(sample, edges, density=True, log=True, histtype="step", label=label)
+    ax.set(xlabel="weight", ylabel="density")
+    ax.legend()
+    return ax.figure
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return pyplot
+
+
+def _record(data: Result | Record) -> Record:
+    record = data.record if isinstance(data, Result) else data
+    if not isinstance(record, Record):
+        raise ValueError(f"There is no measured data to plot in {data!r}.")
+    return record
+
+
+def _draw_sphere(ax: Any, effects: np.ndarray) -> None:
+    circle = np.linspace(0, 2 * np.pi, 100)
+    ring = np.array([np.cos(circle), np.sin(circle), 0 * circle])
+    for axis, name in enumerate("XYZ"):
+        ax.plot(*np.roll(ring, axis, axis=0), color="lightgrey", linewidth=0.8)
+        ax.text(*1.2 * np.eye(3)[axis], name, ha="center", va="center")
+    for outcome, vector in enumerate(effects[:, 1:] / effects[:, 0].max()):
+        ax.plot(
+            *np.stack([0 * vector, vector], axis=1), color=f"C{outcome}", marker="o", markevery=[1]
+        )
+    ax.set_box_aspect((1, 1, 1), zoom=1.25)
+    ax.view_init(20, 30)
+    ax.set_axis_off()

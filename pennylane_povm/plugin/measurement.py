@@ -1,0 +1,113 @@
+"""The `povm.expval` measurement process."""
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NoReturn
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess, SampleMeasurement, StateMeasurement
+from pennylane.operation import Operator
+from pennylane.ops.functions.equal import _equal_dispatch
+from pennylane.tape import QuantumScript
+
+
+class POVMExpectation(SampleMeasurement, StateMeasurement):
+    """An expectation value that only a wrapped device can measure.
+
+    It keeps its observable outside `obs`: other devices would measure that in the ordinary way,
+    without a word. So it must tell PennyLane itself how to hash, compare, map and flatten it.
+    """
+
+    def __init__(self, observable: Operator) -> None:
+        self.observable = observable
+        super().__init__(wires=observable.wires or None)
+
+    def queue(self, context: Any = qml.QueuingManager) -> "POVMExpectation":
+        context.remove(self.observable)
+        context.append(self)
+        return self
+
+    def _flatten(self) -> tuple[tuple[Operator], None]:
+        return (self.observable,), None
+
+    @classmethod
+    def _unflatten(cls, data: tuple[Operator], metadata: None) -> "POVMExpectation":
+        return cls(*data)
+
+    @property
+    def hash(self) -> int:
+        return hash((type(self).__name__, self.observable.hash))
+
+    @property
+    def numeric_type(self) -> type:
+        return float
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return ()
+
+    def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> "POVMExpectation":
+        mapped = copy.copy(self)
+        mapped.observable = self.observable.map_wires(wire_map)
+        mapped._wires = mapped.observable.wires or None
+        return mapped
+
+    def __repr__(self) -> str:
+        return f"povm.expval({self.observable.label()})"
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise qml.exceptions.DeviceError(
+            'povm.expval needs a POVM device. Use qml.device("povm.qubit", wires=..., device=...), '
+            "or wrap yours with pennylane_povm.with_povm(dev)."
+        )
+
+    process_samples = process_counts = process_state = process_density_matrix = _refuse
+
+
+@_equal_dispatch.register
+def _equal(first: POVMExpectation, second: POVMExpectation, **options: Any) -> bool:
+    return qml.equal(first.observable, second.observable, **options)
+
+
+def expval(observable: Operator) -> MeasurementProcess:
+    """The expectation value of `observable`, estimated from a POVM.
+
+    On a POVM device this is the same as `qml.expval`; on any other it fails and says why.
+    With trainable coefficients it is `qml.expval`, as PennyLane differentiates no other.
+    """
+    if not isinstance(observable, Operator):
+        raise TypeError(f"povm.expval needs a PennyLane operator, got {observable!r}.")
+    if any(qml.math.is_abstract(d) or qml.math.requires_grad(d) for d in observable.data):
+        return qml.expval(observable)
+    return POVMExpectation(observable)
+
+
+def observable_of(measurement: MeasurementProcess) -> Operator | None:
+    """The observable, if the POVM is to serve this measurement."""
+    if isinstance(measurement, POVMExpectation):
+        return measurement.observable
+    return measurement.obs if isinstance(measurement, qml.measurements.ExpectationMP) else None
+
+
+def is_estimated(tape: QuantumScript, measurement: MeasurementProcess) -> bool:
+    """Whether the POVM serves this measurement, rather than the inner device."""
+    return bool(tape.shots) and observable_of(measurement) is not None
+
+
+def interleave(tape: QuantumScript, ours: Iterable[Any], others: Any, copy: int) -> tuple[Any, ...]:
+    """One shot copy's result for each measurement, from the POVM's and the inner device's."""
+    flags = [is_estimated(tape, measurement) for measurement in tape.measurements]
+    if not all(flags):
+        others = others[copy] if tape.shots.has_partitioned_shots else others
+        others = (others,) if flags.count(False) == 1 else others
+    sources = iter(() if all(flags) else others), iter(ours)
+    return tuple(next(sources[flag]) for flag in flags)
+
+
+def with_plain_expvals(tape: QuantumScript) -> QuantumScript:
+    """The tape with `qml.expval` in place of `povm.expval`, for the inner device."""
+    with qml.QueuingManager.stop_recording():
+        measurements = [
+            qml.expval(m.observable) if isinstance(m, POVMExpectation) else m
+            for m in tape.measurements
+        ]
+    return tape.copy(measurements=measurements)

@@ -1,0 +1,56 @@
+"""The options of a POVM device, checked once."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..adaptation.options import Adapt
+from ..calibration.calibration import Calibration
+from ..calibration.calibrator import CalibrationPlan
+from ..checks import require_choice, require_count
+from ..estimation.estimator import DUALS
+from ..povms.choice import listed_families
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """docs/options.md explains each."""
+
+    family: Any = "projective"
+    adapt: bool | Adapt = True
+    duals: str = "learned"
+    calibrate: Any = "auto"
+    shots_per_setting: Any = "auto"
+    seed: Any = None
+
+    def __post_init__(self) -> None:
+        listed_families(self.family)
+        if not isinstance(self.adapt, bool | Adapt):
+            raise ValueError(f"adapt must be True, False or an Adapt object, got {self.adapt!r}.")
+        require_choice("duals", self.duals, DUALS)
+        self.calibration_source(noiseless=False)
+        if self.shots_per_setting != "auto":
+            require_count('shots_per_setting, unless "auto",', self.shots_per_setting, least=1)
+
+    @property
+    def adaptation(self) -> Adapt | None:
+        """The details of `adapt`; None if it is off."""
+        return (Adapt() if self.adapt is True else self.adapt) or None
+
+    def calibration_source(self, noiseless: bool) -> CalibrationPlan | Calibration | None:
+        """What `calibrate` means on a device that is, or may not be, noiseless."""
+        choice = self.calibrate
+        if isinstance(choice, Calibration | CalibrationPlan):
+            return choice
+        if isinstance(choice, bool):
+            return CalibrationPlan() if choice else None
+        if isinstance(choice, str) and choice == "auto":
+            return None if noiseless else CalibrationPlan()
+        if not hasattr(choice, "__index__"):
+            raise ValueError(
+                'calibrate must be "auto", True, False, a number of shots, a CalibrationPlan or '
+                f"a Calibration, got {choice!r}."
+            )
+        return CalibrationPlan(shots=choice)
+
+
+OPTION_NAMES = tuple(option.name for option in fields(Options))

@@ -1,0 +1,158 @@
+"""What a device keeps between evaluations: its sampler, calibration and what it has learned."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..adaptation.loop import Run
+from ..adaptation.options import Adapt
+from ..adaptation.schedule import LEAST_SETTINGS
+from ..adaptation.strategies import History, Strategy, choose_strategy
+from ..calibration.calibrator import Calibrator
+from ..files import PathLike
+from ..povms.povm import POVM
+from ..records.record import Record
+from ..samplers.base import Sampler, Workload
+from .checkpoint import attach_checkpoint
+from .options import Options
+from .tasks import Circuit, Task
+
+_MOST_MEMORIES = 16
+
+
+@dataclass
+class _Memory:
+    """The strategy for some observables, and the last evaluation of them."""
+
+    strategy: Strategy
+    circuits: Sequence[Circuit] = ()
+    history: History = ()
+
+    def history_near(self, tasks: Sequence[Task]) -> History:
+        if len(tasks) != len(self.circuits):
+            return ()
+        pairs = zip(tasks, self.circuits, strict=True)
+        return self.history if all(task.circuit.is_near(old) for task, old in pairs) else ()
+
+
+class Session:
+    """Makes and executes runs. `records` and `job_ids` are those of the latest execution."""
+
+    def __init__(self, sampler: Sampler, options: Options, rng: np.random.Generator) -> None:
+        self.sampler, self.options, self.rng = sampler, options, rng
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget what was learned and measured, but not a calibration that the user gave."""
+        source = self.options.calibration_source(self.sampler.noiseless)
+        self.calibrator = Calibrator(source, self.sampler.backend)
+        self._memories: dict[Hashable, _Memory] = {}
+        self.clear_latest()
+
+    def clear_latest(self) -> None:
+        """Start a new execution."""
+        self.records: list[Record] = []
+        self.job_ids: list[str] = []
+
+    def make_run(
+        self,
+        tasks: Sequence[Task],
+        shots: int,
+        *,
+        precision: float | None = None,
+        cold: bool = False,
+    ) -> Run:
+        """A checked run of tasks with equal `batch_key`."""
+        repeats = self.options.shots_per_setting
+        if repeats == "auto":
+            repeats = self.sampler.shots_per_setting(
+                shots if precision is None else min(shots, 40_000)
+            )
+        if shots < LEAST_SETTINGS * repeats:
+            raise ValueError(
+                f"Too few shots: {shots}. An estimate needs {LEAST_SETTINGS} settings, which is "
+                f"{LEAST_SETTINGS * repeats} shots with shots_per_setting={repeats}."
+            )
+        outcomes = shots * len(tasks) * len(tasks[0].wires)
+        limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
+        memory = self._memory(tasks)
+        return Run(
+            self.sampler,
+            self.calibrator,
+            memory.strategy,
+            self.options.adaptation,
+            self.options.duals,
+            [task.placed for task in tasks],
+            tasks[0].sums,
+            shots,
+            int(repeats),
+            precision=precision,
+            warm=() if cold else self._warm_history(memory, tasks),
+        )
+
+    def execute(
+        self, run: Run, tasks: Sequence[Task], tracker: Any, checkpoint: PathLike | None = None
+    ) -> list[Record]:
+        """Measure, and return each task's record. A failure leaves the data within reach."""
+        run.entropy = int(self.rng.integers(2**63))
+        if checkpoint is not None:
+            attach_checkpoint(run, tasks[0], checkpoint)
+        restored = run.calibration_shots
+        try:
+            run.execute()
+        except BaseException as error:
+            jobs = ", ".join(filter(None, run.journal.jobs.values())) or "none"
+            error.add_note(
+                f"{len(run.rounds[0])} finished rounds are kept in the POVM device's `records`, "
+                f"and the ids of the jobs sent in its `job_ids`: {jobs}."
+            )
+            raise
+        finally:
+            records = [
+                Record(task.wires, rounds, run.duals, self.sampler.backend)
+                for task, rounds in zip(tasks, run.rounds, strict=True)
+                if rounds
+            ]
+            self.records += records
+            self.job_ids += filter(None, run.journal.jobs.values())
+            track(tracker, run.workload, run.calibration_shots - restored, len(tasks))
+        memory = self._memory(tasks)
+        memory.circuits = [task.circuit for task in tasks]
+        memory.history = [rounds[-1:] for rounds in run.rounds]
+        return records
+
+    def _warm_history(self, memory: _Memory, tasks: Sequence[Task]) -> History:
+        if self.options.adaptation is None or self.options.adaptation.optimiser == "none":
+            return ()
+        if len(tasks) > 1 and memory.strategy.moves_circuits:
+            # A batch cannot take steps of its own, so it continues from the unshifted circuit.
+            return self._memory(tasks[:1]).history
+        return memory.history_near(tasks)
+
+    def _memory(self, tasks: Sequence[Task]) -> _Memory:
+        key = tasks[0].batch_key, len(tasks) > 1
+        memory = self._memories.pop(key, None)
+        if memory is None:
+            adapt = self.options.adaptation or Adapt(optimiser="none")
+            start = POVM.starting(tasks[0].families)
+            memory = _Memory(choose_strategy(start, tasks[0].targets, adapt, self.options.duals))
+        self._memories[key] = memory
+        if len(self._memories) > _MOST_MEMORIES:
+            del self._memories[next(iter(self._memories))]
+        return memory
+
+
+def track(tracker: Any, work: Workload, calibration_shots: int, simulations: int) -> None:
+    """Tell an active `qml.Tracker` of work done. Its `shots` include those of calibration."""
+    if tracker.active:
+        tracker.update(
+            simulations=simulations,
+            executions=work.circuits,
+            jobs=work.jobs,
+            shots=work.shots,
+            calibration_shots=calibration_shots,
+        )
+        tracker.record()

@@ -1,0 +1,218 @@
+"""Measured data that can answer for any observable."""
+
+import time
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pennylane.wires import Wires
+
+from .. import limits
+from ..calibration.calibration import Calibration
+from ..checks import require_choice, require_count
+from ..estimation.estimator import DUALS, Executor, estimate_rounds
+from ..estimation.rounds import Round
+from ..estimation.statistics import Statistics
+from ..files import PathLike
+from ..observables import to_pauli_sums
+from ..povms.choice import families_for
+from ..povms.detector import Site
+from ..povms.povm import POVM
+from . import matrices, storage
+from .foreign import as_digits, round_from_samples
+from .matrices import MatrixResult
+from .result import to_results
+
+
+class Record:
+    """The raw outcomes of measuring one state, with their POVMs and calibration.
+
+    Records of the same state merge with `+`.
+
+    Attributes:
+        wires: the measured wires.
+        duals: the duals that estimates use by default.
+        backend: where it was measured; None for data from elsewhere.
+    """
+
+    def __init__(
+        self, wires: Iterable[Hashable], rounds: Iterable[Round], duals: str, backend: str | None
+    ) -> None:
+        self.wires, self.duals, self.backend = tuple(wires), duals, backend
+        self._rounds = tuple(rounds)
+
+    @classmethod
+    def from_samples(
+        cls,
+        bits: Any,
+        recipes: Any = None,
+        *,
+        wires: Iterable[Hashable] | None = None,
+        family: Any = "projective",
+        shots_per_setting: int = 1,
+        qubits: Sequence[Hashable] | None = None,
+    ) -> "Record":
+        """A record of data measured elsewhere, such as the output of `qml.classical_shadow`.
+
+        Args:
+            bits: outcomes (shots, wires); or bits and recipes stacked as (2, shots, wires).
+            recipes: each shot's bases (shots, wires); by default 0, 1, 2 stand for X, Y, Z.
+            wires: the columns' labels; by default 0, 1, 2, …
+            family: the POVM that the recipes were drawn from, independently on each wire.
+            shots_per_setting: how many consecutive rows share each drawn setting.
+            qubits: the columns' names in a calibration; by default the wires.
+        """
+        if recipes is None:
+            if len(bits) != 2 or np.ndim(bits) != 3:
+                raise ValueError("Pass bits and recipes, or both stacked as (2, shots, wires).")
+            bits, recipes = bits
+        bits, recipes = as_digits("bits", bits), as_digits("recipes", recipes)
+        labels = Wires(range(bits.shape[1]) if wires is None else wires).labels
+        sites = tuple(map(Site, labels if qubits is None else qubits))
+        if not len(labels) == len(sites) == bits.shape[1]:
+            raise ValueError(f"The data has {bits.shape[1]} columns, but wires or qubits differ.")
+        povm = POVM.starting(families_for(family, labels, labels))
+        repeats = require_count("shots_per_setting", shots_per_setting, least=1)
+        measured = round_from_samples(bits, recipes, povm, repeats, sites)
+        return cls(labels, [replace(measured, time=time.time())], "learned", None)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Record":
+        """Read a file that `save` or a checkpoint wrote."""
+        return cls(*storage.read_record(path))
+
+    def save(self, path: PathLike) -> None:
+        """Write the outcomes, POVMs and calibration to one file, atomically."""
+        storage.write(path, storage.Contents(self.wires, self._rounds, self.duals, self.backend))
+
+    @property
+    def shots(self) -> int:
+        """The number of measured shots."""
+        return sum(measured.shots for measured in self._rounds)
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds."""
+        return len(self._rounds)
+
+    @property
+    def settings(self) -> np.ndarray:
+        """Each shot's basis on each wire: (shots, wires)."""
+        return np.concatenate([np.repeat(r.settings, r.repeats, axis=0) for r in self._rounds])
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """Each shot's bit on each wire, plus twice the ancilla's bit: (shots, wires)."""
+        return np.concatenate([measured.outcomes for measured in self._rounds])
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration of the last round."""
+        detector = self._rounds[-1].detector
+        return detector if isinstance(detector, Calibration) else None
+
+    def estimate(
+        self,
+        observables: Any,
+        *,
+        duals: str | None = None,
+        covariance: bool = False,
+        executor: Executor | None = None,
+    ) -> Any:
+        """A `Result` for one observable, or a list of them for a list. No shots are spent.
+
+        Args:
+            duals: "learned" or "canonical", instead of the record's own.
+            covariance: return `(results, matrix)`, with the covariances of the values.
+            executor: anything with the `submit` of `concurrent.futures`, to spread the work.
+        """
+        several = isinstance(observables, list | tuple)
+        listed = list(observables) if several else [observables]
+        if not listed:
+            raise ValueError("There are no observables to estimate.")
+        history = self._history(listed, duals, covariance, executor)
+        results = to_results(self, listed, history)
+        found = results if several else results[0]
+        return (found, history[-1].total_covariance()) if covariance else found
+
+    def density_matrix(self, wires: Any) -> MatrixResult:
+        """The reduced density matrix of up to six wires, in the order given."""
+        return matrices.density_matrix(self._statistics, Wires(wires).labels)
+
+    def one_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
+        """⟨a†_p a_q⟩, where mode p is `wires[p]`.
+
+        `mapping` is "jordan_wigner", "parity" or "bravyi_kitaev".
+        """
+        return matrices.one_particle(self._statistics, self._modes(wires), mapping)
+
+    def two_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
+        """⟨a†_p a†_q a_r a_s⟩, with the arguments of `one_rdm`."""
+        return matrices.two_particle(self._statistics, self._modes(wires), mapping)
+
+    def with_calibration(self, calibration: Calibration | None) -> "Record":
+        """The same data under another calibration, or under none."""
+        if calibration is not None:
+            if self.backend not in (None, calibration.backend):
+                raise ValueError(
+                    f"The calibration is of {calibration.backend!r}, but the record was measured "
+                    f"on {self.backend!r}."
+                )
+            for measured in self._rounds:
+                for site, stage in zip(measured.sites, measured.povm.stages, strict=True):
+                    calibration.response(site, stage)
+        rounds = (replace(measured, detector=calibration) for measured in self._rounds)
+        return Record(self.wires, rounds, self.duals, self.backend)
+
+    def __add__(self, other: "Record") -> "Record":
+        if not isinstance(other, Record):
+            return NotImplemented
+        if other.wires != self.wires:
+            raise ValueError(f"Records on wires {self.wires} and {other.wires} cannot be merged.")
+        if any(_same_shots(mine, theirs) for mine in self._rounds for theirs in other._rounds):
+            raise ValueError(
+                "The records share shots, which must not count twice. Were they measured with "
+                "the same seed?"
+            )
+        rounds = []
+        for record in (self, other):
+            scale = record.shots / sum(measured.weight for measured in record._rounds)
+            rounds += [replace(r, weight=r.weight * scale) for r in record._rounds]
+        # Duals learn only from earlier rounds, which a warm start cannot have depended on.
+        rounds.sort(key=lambda measured: measured.time)
+        backends = dict.fromkeys(filter(None, (self.backend, other.backend)))
+        return Record(self.wires, rounds, self.duals, " and ".join(backends) or None)
+
+    def __repr__(self) -> str:
+        calibrated = "calibrated" if self.calibration else "not calibrated"
+        return (
+            f"<Record of {len(self.wires)} wires: {self.shots:,} shots, "
+            f"{self.rounds} round{'s' * (self.rounds > 1)}, {calibrated}>"
+        )
+
+    def _modes(self, wires: Any) -> tuple[Hashable, ...]:
+        return self.wires if wires is None else Wires(wires).labels
+
+    def _statistics(self, observables: Sequence[Any], covariance: bool) -> Statistics:
+        return self._history(observables, None, covariance, None)[-1]
+
+    def _history(
+        self,
+        observables: Sequence[Any],
+        duals: str | None,
+        covariance: bool,
+        executor: Executor | None,
+    ) -> list[Statistics]:
+        duals = require_choice("duals", self.duals if duals is None else duals, DUALS)
+        if covariance:
+            limit = limits.COVARIANCE_OBSERVABLES
+            limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
+        sums = to_pauli_sums(observables, self.wires)
+        return estimate_rounds(self._rounds, sums, duals, covariance=covariance, executor=executor)
+
+
+def _same_shots(one: Round, other: Round) -> bool:
+    return np.array_equal(one.settings, other.settings) and np.array_equal(
+        one.outcomes, other.outcomes
+    )

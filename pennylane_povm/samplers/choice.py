@@ -1,0 +1,30 @@
+"""Which sampler serves which device."""
+
+from typing import Any
+
+from .base import Sampler
+from .device import DeviceSampler
+from .state_vector import StateVectorSampler
+
+# Exact types: a device with added noise is a subclass that keeps the original's name.
+_STATE_VECTOR_TYPES = {
+    "pennylane.devices.default_qubit.DefaultQubit",
+    "pennylane_lightning.lightning_qubit.lightning_qubit.LightningQubit",
+}
+
+
+def sampler_for(device: Any) -> Sampler:
+    """The fastest sampler that honours all of the device's noise."""
+    if f"{type(device).__module__}.{type(device).__name__}" in _STATE_VECTOR_TYPES:
+        return StateVectorSampler(device)
+    plugin = getattr(device, "target_device", device)
+    if not any(base.__module__.startswith("pennylane_qiskit") for base in type(plugin).__mro__):
+        return DeviceSampler(device)
+    if hasattr(device, "original_device"):
+        raise ValueError(
+            f"Transforms applied to the Qiskit device ({device.transform}) would be skipped. "
+            "Apply them to the QNode, or pass Qiskit's own noise_model= to the device."
+        )
+    from .qiskit import QiskitSampler  # Qiskit takes seconds to import
+
+    return QiskitSampler(plugin)

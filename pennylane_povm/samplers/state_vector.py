@@ -1,0 +1,75 @@
+"""The sampler for noiseless state-vector simulators: simulate once, then sample the POVM."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from .. import limits
+from ..povms.povm import stack_padded
+from .ancillas import allocate_labels
+from .base import Journal, Placed, Request, Sampler, Workload
+from .collapse import sample_state
+
+
+class StateVectorSampler(Sampler):
+    """Samples from the state that default.qubit or lightning.qubit computes."""
+
+    noiseless = True
+
+    def __init__(self, device: qml.devices.Device) -> None:
+        self.backend = device.name
+        self._device_type = type(device)
+        self._last: tuple[Placed | None, np.ndarray] = (None, np.empty(0))
+
+    def place(
+        self,
+        operations: Sequence[Operator],
+        wires: Sequence[Hashable],
+        ancillas: Mapping[Hashable, Hashable | None],
+    ) -> Placed:
+        limits.require(
+            len(wires),
+            limits.STATE_VECTOR_WIRES,
+            "wires for a state vector",
+            'Try device="qiskit.aer" with method="matrix_product_state".',
+        )
+        sites = allocate_labels(wires, ancillas, None)
+        device, pipeline = _simulator(self._device_type, tuple(wires))
+        [tape], _ = pipeline([qml.tape.QuantumScript(operations, [qml.state()])])
+        return Placed(sites, (device, tape))
+
+    def run(
+        self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
+    ) -> list[np.ndarray]:
+        return [self._sample(request, rng) for request in requests]
+
+    def workload(self, requests: Sequence[Request]) -> Workload:
+        return Workload(len(requests), len(requests), sum(request.shots for request in requests))
+
+    def shots_per_setting(self, shots: int) -> int:
+        return 1
+
+    def _sample(self, request: Request, rng: np.random.Generator) -> np.ndarray:
+        if request.blank:
+            state = np.eye(1, 2 ** len(request.stages))[0]
+        else:
+            if self._last[0] is not request.placed:
+                device, tape = request.placed.circuit
+                self._last = request.placed, np.asarray(device.execute(tape)).ravel()
+            state = self._last[1]
+        settings = request.settings
+        if len(settings) < request.shots:
+            settings = np.repeat(settings, request.repeats, axis=0)
+        bras = stack_padded(stage.bras for stage in request.stages)
+        return sample_state(state, bras, settings, rng)
+
+
+@lru_cache(maxsize=1)
+def _simulator(device_type: type, wires: tuple[Hashable, ...]) -> tuple[Any, Any]:
+    """A simulator of exactly these wires, which fixes the order of the state's axes."""
+    device = device_type(wires=wires)
+    return device, device.preprocess_transforms()
