@@ -40,7 +40,7 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
 
     locals = list(measured.povm.locals)
     kinds: dict[str, list[int]] = {}
-    for wire in np.flatnonzero(sums.letters.any(axis=0)):
+    for wire in np.flatnonzero(sums.letters.any(axis=0)).tolist():
         kinds.setdefault(repr(locals[wire].family), []).append(wire)
     for wires in kinds.values():
         family = locals[wires[0]].family

@@ -18,7 +18,6 @@ _FLOOR = 0.005  # on each basis of each wire, so that every component is complet
 _SAFE_SHARE = 0.03  # of the starting POVM, which serves all other observables
 _LEAST_SHARE = 0.002
 _SEED_LEAN = 0.55
-_ITERATIONS = 30
 _FEWEST_ITERATIONS = 8
 _WORK = 2e9  # terms × wires × components × iterations
 _CONVERGED = 1e-3
@@ -37,7 +36,9 @@ def seed_mixture(start: POVM, sums: PauliSums, components: int) -> POVM:
     return POVM(start.locals, probabilities, np.full(len(probabilities), 1 / len(probabilities)))
 
 
-def improve_mixture(povm: POVM, frame: Frame, sums: PauliSums, bloch: np.ndarray) -> POVM:
+def improve_mixture(
+    povm: POVM, frame: Frame, sums: PauliSums, bloch: np.ndarray, iterations: int
+) -> POVM:
     """New probabilities and shares for the effects in `frame`, and the state `bloch` (wires, 4)."""
     if len(povm.shares) == 1:
         return povm
@@ -46,7 +47,7 @@ def improve_mixture(povm: POVM, frame: Frame, sums: PauliSums, bloch: np.ndarray
     coefficients = coefficients / np.abs(coefficients).max()
     probabilities, shares = povm.probabilities.copy(), povm.shares
     in_setting = frame.setting_of[..., None] == np.arange(probabilities.shape[2])
-    iterations = np.clip(int(_WORK / letters.size / len(shares)), _FEWEST_ITERATIONS, _ITERATIONS)
+    iterations = np.clip(int(_WORK / letters.size / len(shares)), _FEWEST_ITERATIONS, iterations)
     previous = np.inf
     for _ in range(iterations):
         scales = np.take_along_axis(probabilities, frame.setting_of[None], axis=2)

@@ -16,6 +16,7 @@ _LEAST_PILOT = 32
 _PILOT_SHARE = 8
 _PRECISION_PILOT = 500  # shots
 _MARGIN = 1.25
+_CLOSING_MARGIN = 1.8
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,14 @@ def fixed_steps(
     maturity: Callable[[int, int], float],
     exact_first: bool,
 ) -> list[Step]:
-    """Growing rounds that use all the settings. The last takes what a further one could not fill."""
+    """Growing rounds that use all the settings. The last takes what is too little for another."""
     first = first_round // repeats
     if not exact_first:
         first = max(min(first, settings // _PILOT_SHARE), _LEAST_PILOT)
         if 4 * first > settings:
             return [Step(settings, settings)]
-    size = first = max(first, LEAST_SETTINGS)
-    steps, done = [], 0
+    first = max(first, LEAST_SETTINGS)
+    steps, done, size = [], 0, float(first)
     while done < settings:
         count = round(size) if settings - done >= 2 * round(size) else settings - done
         steps.append(Step(count, count * maturity(done, first)))
@@ -103,11 +104,11 @@ class Precision:
         self, needed: float, rounds: Sequence[Round], spent: int, left: int
     ) -> tuple[int, float]:
         """The next round's settings, and its share of the weight that is still open."""
-        closing = max(_MARGIN * needed, len(rounds[0].settings))
-        if closing <= max(0.4 * spent, 2 * len(rounds[0].settings)):
+        closing = max(_CLOSING_MARGIN * needed, len(rounds[0].settings))
+        if closing <= max(0.35 * spent, 2 * len(rounds[0].settings)):
             return _fit(closing, left), 1.0
         # The pilot's POVM is untrained, so its variance overstates what is needed.
-        part = 0.3 if len(rounds) == 1 else 0.75
+        part = 0.3 if len(rounds) == 1 else 0.65
         count = _fit(min(self.growth * len(rounds[-1].settings), part * needed), left)
         return count, 1.0 if count == left else min(count / min(needed * 1.05, left), 0.9)
 

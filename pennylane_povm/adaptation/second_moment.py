@@ -40,7 +40,7 @@ def moment_tensors(
 
     step = max(1, _CHUNK_WEIGHTS // len(parts))
     chunks = [codes[start : start + step] for start in range(0, len(codes), step)]
-    means = sum(weigh(sums, chunk).sum(axis=1) for chunk in chunks) / len(codes)
+    means = np.sum([weigh(sums, chunk).sum(axis=1) for chunk in chunks], axis=0) / len(codes)
     tensors = np.zeros((wires, 4, 4, 4))
     for chunk in chunks:
         factors = weigh(parts, chunk).reshape(len(sums), wires, 4, len(chunk))

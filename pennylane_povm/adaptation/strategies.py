@@ -18,6 +18,8 @@ History = Sequence[Sequence[Round]]  # the rounds so far, for each circuit of a 
 
 _MOST_COMPONENTS = 40
 _SETTINGS_PER_COMPONENT = 16
+_ITERATIONS = 20
+_REFINING_ITERATIONS = 8
 _MOVED = 0.2  # radians on the Bloch sphere
 
 
@@ -87,8 +89,7 @@ class Mixture(Strategy):
         self._last: tuple[int, np.ndarray, POVM] | None = None
 
     def propose(self, history: History, settings: int, warm: bool = False) -> POVM:
-        most = self._options.components or _MOST_COMPONENTS
-        components = min(most, settings // _SETTINGS_PER_COMPONENT)
+        components = self._components(settings)
         if components < 2 or len(self._sums.coefficients) == 0:
             return self.start
         if not history and components in self._blind:
@@ -101,8 +102,11 @@ class Mixture(Strategy):
                 return povm
         frame = history[0][-1].frame if history else build_frame(self.start)
         with serial_blas():
-            seed = seed_mixture(self.start, self._sums, components)
-            povm = prune_mixture(improve_mixture(seed, frame, self._sums, bloch))
+            if not warm and history and self._is_trained(history[0], components):
+                seed, iterations = history[0][-1].povm, _REFINING_ITERATIONS
+            else:
+                seed, iterations = seed_mixture(self.start, self._sums, components), _ITERATIONS
+            povm = prune_mixture(improve_mixture(seed, frame, self._sums, bloch, iterations))
         if history:
             self._last = components, bloch, povm
         else:
@@ -111,6 +115,15 @@ class Mixture(Strategy):
 
     def maturity(self, shots_before: int, first_round: int) -> float:
         return 1.0 if shots_before else 0.3
+
+    def _components(self, settings: int) -> int:
+        return min(
+            self._options.components or _MOST_COMPONENTS, settings // _SETTINGS_PER_COMPONENT
+        )
+
+    def _is_trained(self, rounds: Sequence[Round], components: int) -> bool:
+        """Whether the last round's POVM was designed from data, with as many components."""
+        return len(rounds) > 1 and self._components(len(rounds[-1].settings)) == components
 
 
 def choose_strategy(start: POVM, sums: PauliSums, options: Adapt, duals: str) -> Strategy:
@@ -123,6 +136,7 @@ def choose_strategy(start: POVM, sums: PauliSums, options: Adapt, duals: str) ->
         name = "mixture" if mixable and duals == "learned" else "gradient"
     if name == "mixture" and not mixable:
         raise ValueError('optimiser="mixture" needs projective families without relabelling.')
-    return {"mixture": Mixture, "gradient": Gradient, "none": Fixed}[name](
+    kinds: dict[str, type[Strategy]] = {"mixture": Mixture, "gradient": Gradient, "none": Fixed}
+    return kinds[name](
         start, sums, options, duals
     )

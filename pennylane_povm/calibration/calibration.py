@@ -211,6 +211,6 @@ class Calibration:
             )
         names = [s.qubit if s.ancilla is None else tuple(s) for s in (site, *sites)]
         return (
-            f"The calibration does not cover qubit {names[0]!r} of {self.backend}, only {names[1:]}. "
-            "`povm.calibrate(qnode)(*args)` calibrates the qubits that a circuit ends on."
+            f"The calibration does not cover qubit {names[0]!r} of {self.backend}, only "
+            f"{names[1:]}. povm.calibrate(qnode)(*args) calibrates where a circuit ends."
         )

@@ -66,7 +66,7 @@ class Probe:
 
 
 class Calibrator:
-    """Holds a device's calibration. Without a plan it only guards the one that it was given."""
+    """Holds a device's calibration. Without a plan it only guards the one it was given."""
 
     def __init__(self, source: CalibrationPlan | Calibration | None, backend: str) -> None:
         self.plan = source if isinstance(source, CalibrationPlan) else None
@@ -127,7 +127,7 @@ class Calibrator:
         """What is missing for each tomography to have `shots`.
 
         Interleaved tomography keeps pace with `progress`, the part of the run that will be done.
-        Probes take the round's `repeats` where they can (0 for none), so that both fit into one job.
+        Probes take the round's `repeats` (0 for none) if they can, so that both share one job.
         """
         if self.plan is None:
             return []

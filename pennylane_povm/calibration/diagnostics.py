@@ -58,7 +58,7 @@ def find_crosstalk(
 
 
 def _dependence_chance(tables: np.ndarray) -> float:
-    """The p-value of independence within each of several tables: a G-test, as Williams corrects it."""
+    """The p-value of independence within each of several tables: Williams's corrected G-test."""
     statistic = freedom = 0.0
     for table in tables:
         table = table[table.any(axis=1)][:, table.any(axis=0)]

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
+from ..compute import kernel
 from .blocks import Block, block_codes, kron_halves
 from .states import StateModel
 
@@ -42,6 +44,27 @@ class TermMoments(NamedTuple):
     first_entries: np.ndarray  # (blocks + 1,) where each block's flattened matrix starts
     means: np.ndarray  # (rows,)
     moments: np.ndarray  # (entries, components)
+
+
+@kernel
+def effective_hits(model: TermMoments, counts: np.ndarray) -> np.ndarray:
+    """For each term, the settings of each component over its second moment there, summed.
+
+    For classical shadows this is the expected number of settings that match the term.
+    """
+    indices, first_rows, first_entries, _, moments = model
+    hits, share = np.empty(len(indices)), np.empty(len(counts))
+    for term in range(len(indices)):
+        for c in range(len(counts)):
+            share[c] = counts[c]
+        for block in range(indices.shape[1]):
+            piece = np.int64(indices[term, block])
+            if piece:
+                entry = first_entries[block] + piece * (first_rows[block + 1] - first_rows[block] + 1)
+                for c in range(len(counts)):
+                    share[c] /= moments[entry, c]
+        hits[term] = share.sum()
+    return hits
 
 
 class SingleDuals:
@@ -122,7 +145,20 @@ def _block_factors(
     frames = left_pairs.swapaxes(1, 2) @ weights @ right_pairs
     frames = frames.reshape(count, low, low, high, high).swapaxes(2, 3)
     frames = frames.reshape(count, len(state), len(state))
-    return left, right, weights, np.linalg.solve(frames, np.eye(len(state))[:, pieces])
+    return left, right, weights, _inverse_columns(frames, pieces)
+
+
+def _inverse_columns(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Some columns of the inverse of each positive matrix, by Cholesky factors."""
+    found = np.empty((*matrices.shape[:2], len(columns)))
+    for matrix, slot in zip(matrices, found, strict=True):
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if failed:
+            raise ValueError("The POVM is too close to incomplete for duals on blocks of wires.")
+        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        np.add(lower[:, columns], lower[columns].T, out=slot)
+    found[:, columns, np.arange(len(columns))] /= 2
+    return found
 
 
 def _block_table(

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..compute import map_threads, serial_blas
 from .blocks import Block
-from .duals import BlockTerms, Duals, SingleDuals
+from .duals import BlockTerms, Duals, SingleDuals, effective_hits
 from .moments import Moments
 from .paulis import PauliSums
 from .rounds import FOLDS, Round
@@ -33,9 +33,9 @@ _TASKS_IN_FLIGHT = 64
 _HEAVY = 2**20  # shots × terms
 _SWAP_ROWS = 2**16
 _SHOTS_FOR_PAIRS = 400
-_SHOTS_FOR_QUADS = 4_000
-_SHOTS_FOR_ALL = 20_000
+_SHOTS_FOR_QUADS = 20_000
 _NEARLY_FIXED = 0.1
+_LEAST_HITS = 2.0
 
 
 class Executor(Protocol):
@@ -94,7 +94,7 @@ def estimate_last_round(
         if measured.detector is not None:
             gradients = map_threads(lambda cell: folds[cell[0]].gradients(*cell), cells, heavy)
             shifts = calibration_shifts(measured, reduce(add, gradients) / FOLDS)
-    statistics = Statistics.of_cells(parts, 1 / FOLDS, shifts)
+    statistics = Statistics.of_cells(parts, 1 / FOLDS, folds[0].unseen(), shifts)
     return replace(statistics, value=statistics.value + sums.constants)
 
 
@@ -127,9 +127,9 @@ def _largest_block(measured: Round, training_shots: int) -> int:
     povm = measured.povm
     misses = povm.shares @ (1 - povm.probabilities.max(axis=2)).mean(axis=1)
     nearly_fixed = len(povm.shares) > 1 and misses < _NEARLY_FIXED
-    if training_shots < (_SHOTS_FOR_ALL if nearly_fixed else _SHOTS_FOR_PAIRS):
-        return 1
-    return 2 if training_shots < _SHOTS_FOR_QUADS else 4
+    if training_shots >= _SHOTS_FOR_QUADS / (1 if len(povm.shares) > 1 else 10):
+        return 4
+    return 1 if nearly_fixed or training_shots < _SHOTS_FOR_PAIRS else 2
 
 
 @lru_cache(maxsize=8)
@@ -176,16 +176,21 @@ class _Weigher:
         self.round = measured
         effects = measured.frame.scaled
         groups = group_terms(sums, resting_axes(model.bloch)) if len(effects) > 1 else None
-        self.program = program_for(groups.sums if groups else sums, model.blocks)
+        self.sums = groups.sums if groups else sums
+        self.program = program_for(self.sums, model.blocks)
         self.duals = Duals(effects, model, self.program.terms)
-        if groups is None:
-            self.split = sums.coefficients[:, None]
-            return
-        rare = SingleDuals(effects, restless(model.bloch)).term_moments(groups.sums.letters)
-        shares = measured.counts / measured.counts.sum()
-        self.split, _ = split_terms(
-            groups.sums.coefficients, groups.starts, self.duals.term_moments(), rare, shares
-        )
+        self.moments = self.duals.term_moments()
+        self.split = sums.coefficients[:, None]
+        if groups:
+            rare = SingleDuals(effects, restless(model.bloch)).term_moments(self.sums.letters)
+            shares = measured.counts / measured.counts.sum()
+            self.split, _ = split_terms(self.sums.coefficients, groups.starts, self.moments, rare, shares)
+
+    def unseen(self) -> np.ndarray:
+        """The norm of each observable's terms that the sample variance knows nothing of."""
+        missed = effective_hits(self.moments, self.round.counts) < _LEAST_HITS
+        squares = missed * self.sums.coefficients**2
+        return np.sqrt(np.bincount(self.sums.owners, squares, len(self.sums)))
 
     def weighing(self, component: int) -> _Weighing:
         coefficients = np.ascontiguousarray(self.split[:, component])

@@ -63,7 +63,7 @@ class PauliSums:
         arrays = (self.letters, self.coefficients, self.owners, self.constants)
         digest = blake2b(repr(self.letters.shape).encode())
         for array in arrays:
-            digest.update(np.ascontiguousarray(array))
+            digest.update(array.tobytes())
         return digest.digest()
 
 

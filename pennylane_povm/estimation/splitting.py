@@ -31,9 +31,14 @@ class Groups:
 
 
 def resting_axes(bloch: np.ndarray) -> bytes:
-    """The Pauli letter that is most nearly constant on each wire, or Z where none is."""
+    """The Pauli letter that is most nearly constant on each wire, or Z where none is.
+
+    In the maximally mixed state all terms are uncorrelated, and no letter rests.
+    """
     lengths = np.abs(bloch[:, 1:])
-    letters = np.where(lengths.max(axis=1) > _POLARISED, lengths.argmax(axis=1) + 1, 3)
+    letters = np.where(
+        lengths.max(axis=1) > _POLARISED, lengths.argmax(axis=1) + 1, 3 * lengths.any()
+    )
     return letters.astype(np.uint8).tobytes()
 
 
@@ -139,27 +144,26 @@ def _add_covariance(covariance: np.ndarray, model: TermMoments, start: int, scal
             factor = scale * (1 + _RIDGE) if i == j else scale
             for c in range(count):
                 covariance[i, j, c] += factor * (product[c] - mean)
-                covariance[j, i, c] = covariance[i, j, c]
 
 
 @kernel
 def _invert(matrices: np.ndarray) -> None:
-    """Invert positive matrices (size, size, count) in place, all at once (Gauss-Jordan)."""
+    """Invert positive matrices (size, size, count) in place, by sweeping their lower triangles."""
     size, count = matrices.shape[1:]
-    factor, pivot_row = np.empty(count), np.empty((size, count))
+    column, scaled = np.empty((size, count)), np.empty((size, count))
     for k in range(size):
-        for c in range(count):
-            factor[c] = 1 / matrices[k, k, c]
-            matrices[k, k, c] = 1.0
-        for j in range(size):
-            for c in range(count):
-                matrices[k, j, c] *= factor[c]
-                pivot_row[j, c] = matrices[k, j, c]
         for i in range(size):
-            if i != k:
+            for c in range(count):
+                column[i, c] = matrices[max(i, k), min(i, k), c]
+                scaled[i, c] = column[i, c] / matrices[k, k, c]
+        for i in range(size):
+            for j in range(i + 1):
                 for c in range(count):
-                    factor[c] = matrices[i, k, c]
-                    matrices[i, k, c] = 0.0
-                for j in range(size):
-                    for c in range(count):
-                        matrices[i, j, c] -= factor[c] * pivot_row[j, c]
+                    matrices[i, j, c] -= column[i, c] * scaled[j, c]
+        for i in range(size):
+            for c in range(count):
+                matrices[max(i, k), min(i, k), c] = -1 / column[k, c] if i == k else scaled[i, c]
+    for i in range(size):
+        for j in range(i + 1):
+            for c in range(count):
+                matrices[j, i, c] = matrices[i, j, c] = -matrices[i, j, c]

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,12 +22,13 @@ class Statistics:
     value: np.ndarray
     variance: np.ndarray  # of the value, from sampling
     scatter: np.ndarray  # the variance of `variance`
+    unseen: np.ndarray  # the size of the terms that the settings all but missed
     covariance: np.ndarray | None  # (observables, observables), from sampling
     shifts: Mapping[Hashable, np.ndarray]  # (J, observables) for each source of calibration error
 
     @classmethod
     def of_cells(
-        cls, cells: Sequence[Moments], scale: float, shifts: Mapping[Hashable, np.ndarray]
+        cls, cells: Sequence[Moments], scale: float, unseen: np.ndarray, shifts: Mapping[Hashable, np.ndarray]
     ) -> "Statistics":
         """The statistics of `scale` × the sum of independent cells' means."""
         counts = np.array([cell.count for cell in cells])[:, None]
@@ -35,11 +38,12 @@ class Statistics:
         scatter = np.maximum(fourth - second**2 / counts, 2 * second**2 / (counts + 1))
         covariance = None
         if cells[0].products is not None:
-            covariance = sum(f * cell.products for f, cell in zip(factors, cells, strict=True))
+            covariance = reduce(add, (f * c.products for f, c in zip(factors, cells, strict=True)))
         return cls(
             scale * np.sum([cell.mean for cell in cells], axis=0),
             np.sum(factors * second, axis=0),
             np.sum(factors**2 * scatter, axis=0),
+            unseen,
             covariance,
             shifts,
         )
@@ -53,6 +57,7 @@ class Statistics:
             self.value + other.value,
             self.variance + other.variance,
             self.scatter + other.scatter,
+            self.unseen + other.unseen,
             None if self.covariance is None else self.covariance + other.covariance,
             shifts,
         )
@@ -62,6 +67,7 @@ class Statistics:
             factor * self.value,
             factor**2 * self.variance,
             factor**4 * self.scatter,
+            factor * self.unseen,
             None if self.covariance is None else factor**2 * self.covariance,
             {source: factor * shift for source, shift in self.shifts.items()},
         )
@@ -83,7 +89,7 @@ class Statistics:
     @property
     def reliable(self) -> np.ndarray:
         """Whether the data can support an error bar."""
-        return self.freedom >= _LEAST_FREEDOM
+        return (self.freedom >= _LEAST_FREEDOM) & (self.unseen <= self.stderr)
 
     @property
     def stderr(self) -> np.ndarray:

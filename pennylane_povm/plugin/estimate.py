@@ -89,8 +89,8 @@ def _judge(result: Result, record: Record, run: Run) -> Result:
             cause = f"The cap of {run.shots:,} shots came first"
         else:
             cause = f"The calibration alone has an error of {result.calibration_stderr:.3g}"
-        message = f"{cause}: the standard error is {result.stderr:.3g}, not the precision {run.precision:g}."
-        warnings.warn(message, POVMWarning, stacklevel=2)
+        miss = f"the standard error is {result.stderr:.3g}, not the precision {run.precision:g}"
+        warnings.warn(f"{cause}: {miss}.", POVMWarning, stacklevel=2)
     if not result.reliable:
         warnings.warn(UNRELIABLE, POVMWarning, stacklevel=2)
     return replace(result, calibration_shots=run.calibration_shots, converged=converged)

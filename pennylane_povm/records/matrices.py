@@ -90,7 +90,7 @@ def _overlaps(estimate: Estimator, operators: Sequence[PauliSentence]) -> Matrix
     adjoints = [PauliSentence({w: np.conj(c) for w, c in a.items()}) for a in operators]
     rows, columns = np.triu_indices(len(operators))
     parts = []
-    for i, j in zip(rows, columns, strict=True):
+    for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
         terms = (adjoints[i] @ operators[j]).items()
         parts.append(PauliSentence({word: float(c.real) for word, c in terms if c.real}))
         parts.append(PauliSentence({word: float(c.imag) for word, c in terms if c.imag}))

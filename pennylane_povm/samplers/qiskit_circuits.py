@@ -112,7 +112,7 @@ class CircuitBuilder:
         if target.build_coupling_map() is None:
             free = [qubit for qubit in range(target.num_qubits) if qubit not in busy]
             return {(end, qubit): 1e-6 * qubit for end in ends for qubit in free}
-        errors = {}
+        errors: dict[tuple[int, int], float] = {}
         for name in target.operation_names:
             for pair, properties in target[name].items():
                 if pair is not None and len(pair) == 2:

@@ -22,7 +22,7 @@ class StateVectorSampler(Sampler):
 
     def __init__(self, device: qml.devices.Device) -> None:
         self.backend = device.name
-        self._device_type = type(device)
+        self._device_type: Any = type(device)
         self._last: tuple[Placed | None, np.ndarray] = (None, np.empty(0))
 
     def place(

@@ -1,0 +1,134 @@
+import autograd
+import numpy as np
+import pennylane as qml
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pennylane_povm as povm
+from pennylane_povm.adaptation.mixture import _environment
+from pennylane_povm.adaptation.schedule import LEAST_SETTINGS, fixed_steps
+from pennylane_povm.adaptation.second_moment import moment_tensors, predicted_variance
+from pennylane_povm.estimation.states import StateModel
+from pennylane_povm.povms.effects import b_matrix
+from tests.helpers import (
+    H2_ANGLE,
+    agrees,
+    all_outcomes,
+    exact,
+    h2,
+    h2_ansatz,
+    measure,
+    qnode,
+    random_state,
+    random_sums,
+)
+
+
+def cost(result):
+    return result.stderr**2 * result.shots
+
+
+def test_prediction_matches_the_exact_variance_of_a_povm_never_run():
+    rng = np.random.default_rng(0)
+    family, sums, state = povm.Projective(outcomes=4), random_sums(rng, 2, 8), random_state(rng, 2)
+    old, bloch = np.array([family.effects(family.start)] * 2), StateModel.mixed(2).bloch
+    codes, probabilities = all_outcomes(old, state)
+    shots = np.repeat(codes, np.round(probabilities * 200_000).astype(int), axis=0)
+    tensors = moment_tensors(sums, old, bloch, shots)
+
+    parameters = family.start + rng.normal(0, 0.1, (2, len(family.start)))
+    new = np.array([family.effects(parameters[0]), old[1]])
+    codes, probabilities = all_outcomes(new, state)
+    factors = b_matrix(new)[np.arange(2), codes[:, None], sums.letters]
+    weights = factors.prod(axis=-1) @ sums.coefficients
+    truth = probabilities @ weights**2 - (probabilities @ weights) ** 2
+
+    def prediction(x):
+        return predicted_variance(family.effects(x), bloch, tensors)[0]
+
+    assert prediction(parameters) == pytest.approx(truth, rel=1e-3)
+    step = 1e-6 * rng.normal(size=parameters.shape)
+    slope = (prediction(parameters + step) - prediction(parameters - step)) / 2
+    assert np.sum(autograd.grad(prediction)(parameters) * step) == pytest.approx(slope, rel=1e-5)
+
+
+def test_environment_is_the_derivative_of_the_second_moment():
+    rng = np.random.default_rng(0)
+    letters, split = rng.integers(4, size=(6, 3)).astype(np.uint8), rng.normal(size=(6, 1))
+    moments, change = rng.normal(size=(2, 3, 4, 4))
+    moments, change = moments + moments.swapaxes(1, 2), 1e-7 * (change + change.swapaxes(1, 2))
+    moments[:, 0, 0], change[:, 0, 0] = 1, 0
+
+    def second_moment(m):
+        return (split.T @ m[np.arange(3), letters[:, None], letters].prod(axis=-1) @ split).item()
+
+    environment = _environment(split, np.array([0, 6]), letters, moments.reshape(-1, 1))
+    expected = second_moment(moments + change) - second_moment(moments)
+    assert environment.ravel() @ change.ravel() == pytest.approx(expected, rel=1e-4)
+
+
+@given(st.integers(LEAST_SETTINGS, 10**6), st.integers(1, 50), st.floats(1.2, 8), st.booleans())
+def test_schedules_spend_every_setting(settings, repeats, growth, exact_first):
+    steps = fixed_steps(settings, repeats, 1_000, growth, lambda *_: 1.0, exact_first)
+    assert sum(step.settings for step in steps) == settings
+    assert min(step.settings for step in steps) >= LEAST_SETTINGS
+
+
+def test_defaults_come_near_ideal_grouping_on_h2():
+    result = measure(h2_ansatz, h2(), 50_000)
+    assert agrees(result, exact(h2_ansatz, h2()))
+    assert cost(result) < 0.15  # PennyLane's grouping costs 0.2, and classical shadows 2
+
+
+@pytest.mark.parametrize("duals", ["canonical", "learned"])
+@pytest.mark.parametrize(
+    "family",
+    ["projective", "dilation", povm.Projective(outcomes=4), ["dilation", "projective"] * 2],
+)
+def test_adaptation_helps_every_family(family, duals):
+    hamiltonian = qml.prod(*map(qml.Z, range(4))) + 0.5 * qml.Z(0) @ qml.Z(2) + 0.1 * qml.X(1)
+
+    def ansatz():
+        for wire in range(4):
+            qml.RY(1.0 + 0.2 * wire, wire)
+
+    fixed, adapted = (
+        measure(ansatz, hamiltonian, 30_000, family=family, duals=duals, adapt=adapt)
+        for adapt in (False, True)
+    )
+    assert agrees(adapted, exact(ansatz, hamiltonian))
+    assert (fixed.rounds, adapted.shots) == (1, 30_000)
+    assert cost(adapted) < cost(fixed) / 2
+
+
+def test_device_starts_warm_recovers_and_resets():
+    device = qml.device("povm.qubit", seed=1)
+    energy = povm.estimate(qnode(device, h2_ansatz, h2(), 10_000))
+    cold, warm = energy(H2_ANGLE), energy(H2_ANGLE + 0.01)
+    assert (cold.rounds, warm.rounds) == (2, 1)
+    assert cost(warm) < 0.16
+
+    far = energy(2.0)
+    assert far.rounds == 2
+    assert cost(far) < 1.25 * cost(measure(lambda: h2_ansatz(2.0), h2(), 10_000))
+    other = povm.estimate(qnode(device, h2_ansatz, qml.Y(0) @ qml.X(3), 10_000))(2.0)
+    assert cost(other) < 1.3
+    device.reset()
+    assert energy(2.0).rounds == 2
+
+
+def test_further_targets_lower_their_error():
+    extra = qml.X(0) @ qml.Z(1) @ qml.Y(2)
+    plain, aimed = (
+        measure(h2_ansatz, h2(), 10_000, adapt=povm.Adapt(targets=targets)).record.estimate(extra)
+        for targets in ([], [extra])
+    )
+    assert aimed.stderr < plain.stderr / 3
+
+
+def test_cap_before_precision_is_said_plainly():
+    with pytest.warns(povm.POVMWarning, match="cap of 3,000 shots came first"):
+        result = measure(h2_ansatz, h2(), 3_000, precision=1e-4)
+    assert (result.shots, result.converged) == (3_000, False)
+    assert "not reached" in repr(result)
