@@ -51,7 +51,7 @@ class Problem:
 
     @cached_property
     def grouped_cost(self) -> float:
-        """Shots × variance of PennyLane's grouped expval, exactly, with every group's shots counted."""
+        """Shots × variance of PennyLane's grouped expval, exactly, counting all groups' shots."""
         terms = [(word, c.real) for word, c in self.hamiltonian.pauli_rep.items() if word]
         groups = qml.pauli.compute_partition_indices([word.operation() for word, _ in terms])
         state, total = self.solution[0], 0.0
@@ -70,7 +70,7 @@ def chain(symbols: str, spacing: float, **options) -> qml.operation.Operator:
 
 
 def read_problem(path: Path) -> Problem:
-    """A file with one term a line: a Pauli label whose first letter is wire 0, and a coefficient."""
+    """A file with one term a line: a Pauli label that starts at wire 0, and a coefficient."""
     terms = qml.pauli.PauliSentence()
     for line in filter(str.strip, path.read_text(encoding="utf-8-sig").splitlines()):
         label, coefficient = line.split()

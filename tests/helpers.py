@@ -98,5 +98,5 @@ def all_outcomes(effects, state):
     wires, width = effects.shape[:2]
     codes = np.indices([width] * wires).reshape(wires, -1).T.astype(np.uint8, order="C")
     matrices = np.tensordot(effects, PAULIS, axes=1)
-    operators = (reduce(np.kron, matrices[np.arange(wires), row]) for row in codes)
-    return codes, np.array([np.vdot(state, operator @ state).real for operator in operators])
+    operators = reduce(np.kron, matrices)  # along outcomes, rows and columns at once
+    return codes, (operators @ state @ state.conj()).real

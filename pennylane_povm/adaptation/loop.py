@@ -59,7 +59,10 @@ class Run:
         while step := self._next_step():
             started = bool(self.rounds[0])
             history = self.rounds if started else self.warm
-            povm = self.strategy.propose(history, step.settings, warm=not started)
+            if step.same_povm:
+                povm = history[0][-1].povm
+            else:
+                povm = self.strategy.propose(history, step, warm=not started)
             if not started:
                 self.calibrator.expire(povm.stages)
             self._measure(povm, step)

@@ -14,8 +14,8 @@ from ..estimation.rounds import Frame, build_frame
 from ..estimation.splitting import RESTLESS_CHANCE, group_terms, resting_axes, restless, split_terms
 from ..povms.povm import POVM
 
-_FLOOR = 0.005  # on each basis of each wire, so that every component is complete
-_SAFE_SHARE = 0.03  # of the starting POVM, which serves all other observables
+_FLOOR = 0.004  # on each basis of each wire, so that every component is complete
+SAFE_SHARE = 0.02  # of the starting POVM, which serves all other observables
 _LEAST_SHARE = 0.002
 _SEED_LEAN = 0.55
 _FEWEST_ITERATIONS = 8
@@ -23,10 +23,14 @@ _WORK = 2e9  # terms × wires × components × iterations
 _CONVERGED = 1e-3
 
 
+def commuting_groups(sums: PauliSums, most: int) -> np.ndarray:
+    """The letters (groups, wires) of the heaviest qubit-wise commuting groups."""
+    return _insert_sorted(sums.letters[np.argsort(-np.abs(sums.coefficients), kind="stable")], most)
+
+
 def seed_mixture(start: POVM, sums: PauliSums, components: int) -> POVM:
     """Component 0 is `start`; the others lean towards the heaviest commuting groups."""
-    order = np.argsort(-np.abs(sums.coefficients), kind="stable")
-    groups = _commuting_groups(sums.letters[order], components - 1)
+    groups = commuting_groups(sums, components - 1)
     frame = build_frame(start)
     nearest = np.take_along_axis(frame.setting_of, np.abs(frame.effects).argmax(axis=1), axis=1)
     probabilities = np.tile(start.probabilities, (len(groups) + 1, 1, 1))
@@ -71,7 +75,7 @@ def improve_mixture(
         gains = np.sqrt(np.maximum(rates, 1e-100))
         floors = _FLOOR * (povm.probabilities[0] > 0)
         probabilities[1:] = _normalise(probabilities * gains, floors)[1:]
-        least = np.where(np.arange(len(shares)) == 0, _SAFE_SHARE, _LEAST_SHARE / 2)
+        least = np.where(np.arange(len(shares)) == 0, SAFE_SHARE, _LEAST_SHARE / 2)
         shares = _normalise(np.sqrt(np.maximum(variances, 1e-100)), least)
     return POVM(povm.locals, probabilities, shares)
 
@@ -88,8 +92,7 @@ def _normalise(weights: np.ndarray, floors: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _commuting_groups(letters: np.ndarray, most: int) -> np.ndarray:
-    """Sorted insertion into at most `most` qubit-wise commuting groups: (groups, wires)."""
+def _insert_sorted(letters: np.ndarray, most: int) -> np.ndarray:
     groups = np.zeros((most, letters.shape[1]), np.uint8)
     used = 0
     for term in letters:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.rounds import Round
+from ..estimation.rounds import LEAST_PER_COMPONENT, Round
 from ..estimation.statistics import Statistics
 
 LEAST_SETTINGS = 16
@@ -17,6 +17,7 @@ _PILOT_SHARE = 8
 _PRECISION_PILOT = 500  # shots
 _MARGIN = 1.25
 _CLOSING_MARGIN = 1.8
+_CLOSING_FREEDOM = 50
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Step:
     settings: int
     weight: float
     calibration_shots: int = 0  # that each tomography should have by then; 0 for the default
+    same_povm: bool = False
 
 
 def fixed_steps(
@@ -94,22 +96,31 @@ class Precision:
         budget = allowed - given**2 * total.variance
         if open_weight and np.all(budget > 0.1 * open_weight * allowed):
             needed = float(np.max(open_weight**2 * per_setting / budget))
-            count, share = self._portion(needed, rounds, spent, left)
-            return Step(count, open_weight * share, top_up)
-        short = np.max(total.variance / allowed) * _MARGIN - 1 if np.all(total.reliable) else 1.0
-        count = _fit(spent * min(max(short, 0.1), self.growth), left)
-        return Step(count, max(given * count / spent, open_weight if count == left else 0), top_up)
+            count, share = self._portion(needed, rounds, last, spent, left)
+            weight = open_weight * share
+        else:
+            short = (
+                np.max(total.variance / allowed) * _MARGIN - 1 if np.all(total.reliable) else 1.0
+            )
+            count = _fit(spent * min(max(short, 0.1), self.growth), rounds, left)
+            weight = max(given * count / spent, open_weight if count == left else 0)
+        # A small round cannot afford a new design, and the last one's variance is known.
+        largest = max(len(measured.settings) for measured in rounds)
+        small = LEAST_PER_COMPONENT * len(rounds[-1].counts) <= count <= largest
+        return Step(count, weight, top_up, same_povm=small)
 
     def _portion(
-        self, needed: float, rounds: Sequence[Round], spent: int, left: int
+        self, needed: float, rounds: Sequence[Round], last: Statistics, spent: int, left: int
     ) -> tuple[int, float]:
         """The next round's settings, and its share of the weight that is still open."""
         closing = max(_CLOSING_MARGIN * needed, len(rounds[0].settings))
-        if closing <= max(0.35 * spent, 2 * len(rounds[0].settings)):
-            return _fit(closing, left), 1.0
+        # Heavy tails make a short round's variance erratic, so they call for a longer last round.
+        steady = _CLOSING_FREEDOM * len(rounds[-1].settings) / last.freedom.min()
+        if closing <= max(0.35 * spent, 2 * len(rounds[0].settings), steady):
+            return _fit(max(closing, min(steady, spent)), rounds, left), 1.0
         # The pilot's POVM is untrained, so its variance overstates what is needed.
         part = 0.3 if len(rounds) == 1 else 0.65
-        count = _fit(min(self.growth * len(rounds[-1].settings), part * needed), left)
+        count = _fit(min(self.growth * len(rounds[-1].settings), part * needed), rounds, left)
         return count, 1.0 if count == left else min(count / min(needed * 1.05, left), 0.9)
 
     def _sampling_allowance(
@@ -131,7 +142,7 @@ class Precision:
         return np.maximum(target - calibration, 0.05 * target), calibration_shots
 
 
-def _fit(count: float, left: int) -> int:
+def _fit(count: float, rounds: Sequence[Round], left: int) -> int:
     """A whole number of settings that leaves nothing, or enough for another round."""
-    count = max(int(np.ceil(count)), _LEAST_PILOT)
+    count = max(int(np.ceil(count)), _LEAST_PILOT, 2 * LEAST_PER_COMPONENT * len(rounds[-1].counts))
     return left if left - count < LEAST_SETTINGS else count

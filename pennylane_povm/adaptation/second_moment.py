@@ -8,7 +8,7 @@ A new POVM's effects are Π'_r = Σ_m d_rm Π_m with d = e' bᵀ, so its second 
 import autograd.numpy as anp
 import numpy as np
 
-from ..estimation.estimator import program_for
+from ..estimation.blockwise import program_for
 from ..estimation.paulis import PauliSums
 from ..estimation.states import StateModel
 from ..povms.effects import b_matrix

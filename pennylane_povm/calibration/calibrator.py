@@ -66,7 +66,7 @@ class Probe:
 
 
 class Calibrator:
-    """Holds a device's calibration. Without a plan it only guards the one it was given."""
+    """Holds a device's calibration. Without a plan it only guards a given one."""
 
     def __init__(self, source: CalibrationPlan | Calibration | None, backend: str) -> None:
         self.plan = source if isinstance(source, CalibrationPlan) else None
@@ -75,8 +75,13 @@ class Calibrator:
         self._assumed: Counter[Hashable] = Counter()
         if self.calibration is not None and self.calibration.backend != backend:
             raise ValueError(
-                f"The calibration is of {self.calibration.backend!r}, but the device is {backend!r}."
+                f"The calibration is of {self.calibration.backend!r}, not of {backend!r}."
             )
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the user supplied the calibration."""
+        return self.plan is None and self.calibration is not None
 
     @property
     def can_top_up(self) -> bool:

@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 _SCORING_STEPS = 8
 _ITERATIONS = 1_500
-_CONVERGED = 1e-9
+_CONVERGED = 1e-3  # gain in log-likelihood per iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +89,14 @@ def _constrain(
     mixing = min(1.0, 1e-6 - 2 * lowest * size_out)
     choi = (1 - mixing) * choi + mixing * np.eye(size) / size_out
     conjugates = operators.conj() / size_in
+    likelihood = -np.inf
     for _ in range(_ITERATIONS):
-        previous, transfer = transfer, (conjugates @ choi.ravel()).real
-        if np.abs(transfer - previous).max() < _CONVERGED:
+        transfer = (conjugates @ choi.ravel()).real
+        probabilities = np.maximum(design @ transfer, 1e-12)
+        previous, likelihood = likelihood, observed @ np.log(probabilities)
+        if abs(likelihood - previous) < _CONVERGED:
             break
-        slope = (observed / np.maximum(design @ transfer, 1e-12)) @ design / observed.sum()
+        slope = (observed / probabilities) @ design / observed.sum()
         ratio = (slope @ operators).reshape(size, size)
         choi = ratio @ choi @ ratio
         marginal = np.trace(choi.reshape(size_in, size_out, size_in, size_out), axis1=1, axis2=3)

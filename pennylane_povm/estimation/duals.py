@@ -60,7 +60,9 @@ def effective_hits(model: TermMoments, counts: np.ndarray) -> np.ndarray:
         for block in range(indices.shape[1]):
             piece = np.int64(indices[term, block])
             if piece:
-                entry = first_entries[block] + piece * (first_rows[block + 1] - first_rows[block] + 1)
+                entry = first_entries[block] + piece * (
+                    first_rows[block + 1] - first_rows[block] + 1
+                )
                 for c in range(len(counts)):
                     share[c] /= moments[entry, c]
         hits[term] = share.sum()
@@ -71,7 +73,7 @@ class SingleDuals:
     """The duals of each wire on its own, for effects (components, wires, M, 4)."""
 
     def __init__(self, effects: np.ndarray, bloch: np.ndarray) -> None:
-        weighted = effects * _inverse(effects @ bloch[..., None])
+        weighted = effects * reciprocal(effects @ bloch[..., None])
         self.bloch = bloch
         self.moments = np.linalg.inv(weighted.swapaxes(-1, -2) @ effects)  # F⁻¹
         self.b_matrices = weighted @ self.moments  # (components, wires, M, 4)
@@ -126,7 +128,7 @@ class Duals:
         return np.concatenate(tables, axis=None)
 
 
-def _inverse(probabilities: np.ndarray) -> np.ndarray:
+def reciprocal(probabilities: np.ndarray) -> np.ndarray:
     """1 / p, and 0 for the zero effects that pad a wire."""
     return np.divide(1, probabilities, out=np.zeros_like(probabilities), where=probabilities > 0)
 
@@ -136,16 +138,21 @@ def _block_factors(
 ) -> tuple[np.ndarray, ...]:
     """For each component: both halves' effects, 1 / p, and the columns of F⁻¹ in use."""
     left, right = kron_halves(effects)
-    count, low, high = len(effects), left.shape[-1], right.shape[-1]
-    weights = _inverse(left @ state.reshape(low, high) @ right.swapaxes(1, 2))
+    weights = reciprocal(left @ state.reshape(left.shape[-1], -1) @ right.swapaxes(1, 2))
+    return left, right, weights, _inverse_columns(frame_operators(left, right, weights), pieces)
+
+
+def frame_operators(left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_mn weights[m, n] (left_m ⊗ right_n)(left_m ⊗ right_n)ᵀ, along one batch axis."""
+    count, low, high = len(weights), left.shape[-1], right.shape[-1]
     left_pairs, right_pairs = (
         (half[..., :, None] * half[..., None, :]).reshape(count, half.shape[1], -1)
         for half in (left, right)
     )
-    frames = left_pairs.swapaxes(1, 2) @ weights @ right_pairs
-    frames = frames.reshape(count, low, low, high, high).swapaxes(2, 3)
-    frames = frames.reshape(count, len(state), len(state))
-    return left, right, weights, _inverse_columns(frames, pieces)
+    frames = (left_pairs.swapaxes(1, 2) @ weights @ right_pairs).reshape(
+        count, low, low, high, high
+    )
+    return frames.swapaxes(2, 3).reshape(count, low * high, low * high)
 
 
 def _inverse_columns(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ Data = Sequence[tuple[Frame, np.ndarray]]  # frames with their codes, oldest fir
 _MOST_FRAMES = 4
 _ITERATIONS = 100
 _PRIOR_SHOTS = 2.0
-_HEDGE = 20.0
+_HEDGE = 20.0  # shots of the maximally mixed state, for a block of four
+_REGISTER_HEDGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,14 @@ def learn_state(data: Data, largest_block: int) -> StateModel:
         alike = [block for block in blocks if len(block) == size]
         states.update(zip(alike, _fit_blocks(data, alike), strict=True))
     return StateModel(tuple(blocks), list(states.values()), bloch)
+
+
+def fit_register(data: Data) -> np.ndarray:
+    """The state (4^wires,) of a register that fits into one block."""
+    wires = tuple(range(data[0][1].shape[1]))
+    state = _fit_blocks(_pool_equal_frames(data)[-_MOST_FRAMES:], [wires])[0]
+    state[1:] *= 1 - _REGISTER_HEDGE
+    return state
 
 
 def fit_bloch(data: Data) -> np.ndarray:
@@ -90,16 +99,17 @@ def _fit_blocks(data: Data, blocks: list[Block]) -> np.ndarray:
         left, right = kron_halves(frame.effects[np.array(blocks)])
         counts = [np.bincount(block_codes(codes, b, width), minlength=width**size) for b in blocks]
         frequencies = np.reshape(counts, (count, left.shape[1], -1)) / shots
-        parts.append((left @ left_basis, right @ right_basis, frequencies))
+        parts.append((left, right, frequencies))
 
     density = np.tile(np.eye(dimension, dtype=complex) / dimension, (count, 1, 1))
     for _ in range(_ITERATIONS):
         halves = density.conj().reshape(count, low, high, low, high).swapaxes(2, 3)
-        halves = halves.reshape(count, low**2, high**2)
-        ratio = np.zeros_like(halves)
+        state = (left_basis @ halves.reshape(count, low**2, high**2) @ right_basis.T).real.copy()
+        slope = np.zeros_like(state)
         for left, right, frequencies in parts:
-            probabilities = (left @ halves @ right.swapaxes(1, 2)).real
-            ratio += left.swapaxes(1, 2) @ (frequencies / np.maximum(probabilities, 1e-12)) @ right
+            probabilities = np.maximum(left @ state @ right.swapaxes(1, 2), 1e-12)
+            slope += left.swapaxes(1, 2) @ (frequencies / probabilities) @ right
+        ratio = left_basis.T @ slope @ right_basis
         ratio = ratio.reshape(count, low, low, high, high).swapaxes(2, 3).reshape(density.shape)
         density = ratio @ density @ ratio
         density /= np.trace(density, axis1=1, axis2=2).real[:, None, None]

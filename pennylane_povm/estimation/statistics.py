@@ -28,7 +28,11 @@ class Statistics:
 
     @classmethod
     def of_cells(
-        cls, cells: Sequence[Moments], scale: float, unseen: np.ndarray, shifts: Mapping[Hashable, np.ndarray]
+        cls,
+        cells: Sequence[Moments],
+        scale: float,
+        unseen: np.ndarray,
+        shifts: Mapping[Hashable, np.ndarray],
     ) -> "Statistics":
         """The statistics of `scale` × the sum of independent cells' means."""
         counts = np.array([cell.count for cell in cells])[:, None]

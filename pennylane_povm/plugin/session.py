@@ -10,7 +10,7 @@ from .. import limits
 from ..adaptation.loop import Run
 from ..adaptation.options import Adapt
 from ..adaptation.schedule import LEAST_SETTINGS
-from ..adaptation.strategies import History, Strategy, choose_strategy
+from ..adaptation.strategies import AMPLE_SHOTS, History, Strategy, choose_strategy
 from ..calibration.calibrator import Calibrator
 from ..files import PathLike
 from ..povms.povm import POVM
@@ -78,7 +78,9 @@ class Session:
             )
         outcomes = shots * len(tasks) * len(tasks[0].wires)
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
-        memory = self._memory(tasks)
+        # A race needs a known budget, and may move bases that a given calibration cannot follow.
+        ample = shots >= AMPLE_SHOTS and precision is None and not self.calibrator.is_given
+        memory = self._memory(tasks, ample)
         return Run(
             self.sampler,
             self.calibrator,
@@ -90,7 +92,7 @@ class Session:
             shots,
             int(repeats),
             precision=precision,
-            warm=() if cold else self._warm_history(memory, tasks),
+            warm=() if cold else self._warm_history(memory, tasks, ample),
         )
 
     def execute(
@@ -119,26 +121,31 @@ class Session:
             self.records += records
             self.job_ids += filter(None, run.journal.jobs.values())
             track(tracker, run.workload, run.calibration_shots - restored, len(tasks))
-        memory = self._memory(tasks)
-        memory.circuits = [task.circuit for task in tasks]
-        memory.history = [rounds[-1:] for rounds in run.rounds]
+        for memory in self._memories.values():
+            if memory.strategy is run.strategy:
+                memory.circuits = [task.circuit for task in tasks]
+                memory.history = [rounds[-1:] for rounds in run.rounds]
         return records
 
-    def _warm_history(self, memory: _Memory, tasks: Sequence[Task]) -> History:
+    def _warm_history(self, memory: _Memory, tasks: Sequence[Task], ample: bool) -> History:
         if self.options.adaptation is None or self.options.adaptation.optimiser == "none":
             return ()
         if len(tasks) > 1 and memory.strategy.moves_circuits:
             # A batch cannot take steps of its own, so it continues from the unshifted circuit.
-            return self._memory(tasks[:1]).history
+            return self._memory(tasks[:1], ample).history
         return memory.history_near(tasks)
 
-    def _memory(self, tasks: Sequence[Task]) -> _Memory:
-        key = tasks[0].batch_key, len(tasks) > 1
+    def _memory(self, tasks: Sequence[Task], ample: bool) -> _Memory:
+        key = tasks[0].batch_key, len(tasks) > 1, ample
         memory = self._memories.pop(key, None)
         if memory is None:
             adapt = self.options.adaptation or Adapt(optimiser="none")
             start = POVM.starting(tasks[0].families)
-            memory = _Memory(choose_strategy(start, tasks[0].targets, adapt, self.options.duals))
+            memory = _Memory(
+                choose_strategy(
+                    start, tasks[0].targets, adapt, self.options.duals, ample and len(tasks) == 1
+                )
+            )
         self._memories[key] = memory
         if len(self._memories) > _MOST_MEMORIES:
             del self._memories[next(iter(self._memories))]

@@ -9,6 +9,8 @@ import numpy as np
 from .family import Family
 from .stage import Stage, stage_effects
 
+MOST_JOINT_WIRES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class LocalPOVM:
@@ -42,7 +44,7 @@ class LocalPOVM:
 class POVM:
     """Component c takes `shares[c]` of the settings and draws each wire's setting independently.
 
-    All components share the wires' circuits. Each is informationally complete on its own.
+    All components share the wires' circuits. Each is complete on its own, unless `is_joint`.
     """
 
     locals: tuple[LocalPOVM, ...]
@@ -60,6 +62,11 @@ class POVM:
         """The product of the families' starting points."""
         shared = {id(family): LocalPOVM(family, family.start) for family in families}
         return cls.product([shared[id(family)] for family in families])
+
+    @cached_property
+    def is_joint(self) -> bool:
+        """Whether components are single settings, so that only the mixture is complete."""
+        return len(self.shares) > 1 and bool(np.any(self.probabilities.max(axis=2) == 1))
 
     @property
     def stages(self) -> tuple[Stage, ...]:

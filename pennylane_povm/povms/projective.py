@@ -1,5 +1,6 @@
 """Ancilla-free POVMs: random projective measurements, with optional relabelling."""
 
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from .simplex import to_angles, to_probabilities
 
 _MOST_OUTCOMES = 32
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
+_EDGES = np.array([a - b for a, b in combinations(_TETRAHEDRON, 2)])
 # A probability of exactly zero has no gradient in hyperspherical angles, so it could never grow.
 _LEAST_RELABELLING = 0.005
 
@@ -21,7 +23,9 @@ class Projective(Family):
     """Measure in one of K bases at random. With no arguments: X, Y and Z, equally often.
 
     Args:
-        bases: K, or the K starting bases as Bloch vectors (K, 3).
+        bases: K, or the K starting bases as Bloch vectors (K, 3). The default is X, Y and Z; with
+            `outcomes=4` alone it is the six edges of a tetrahedron, which give the least noisy
+            tetrahedral POVM that needs no ancilla (Oszmaniec et al., 2017).
         probabilities: the starting probability of each basis; uniform by default.
         outcomes: M, to relabel the 2K raw outcomes at random to M outcomes.
         relabelling: the starting P(m | k, b) as (K, 2, M). By default each raw outcome goes to
@@ -33,12 +37,15 @@ class Projective(Family):
 
     def __init__(
         self,
-        bases: int | ArrayLike = 3,
+        bases: int | ArrayLike | None = None,
         *,
         probabilities: ArrayLike | None = None,
         outcomes: int | None = None,
         relabelling: ArrayLike | None = None,
     ) -> None:
+        if bases is None:
+            tetrahedral = outcomes == 4 and probabilities is None and relabelling is None
+            bases = _EDGES if tetrahedral else 3
         directions = _directions(bases)
         self.bases = len(directions)
         if outcomes is None and relabelling is not None:

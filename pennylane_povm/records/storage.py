@@ -31,7 +31,7 @@ from ..povms.choice import FAMILIES
 from ..povms.detector import Site
 from ..povms.effects import is_informationally_complete
 from ..povms.family import Family
-from ..povms.povm import POVM, LocalPOVM
+from ..povms.povm import MOST_JOINT_WIRES, POVM, LocalPOVM
 
 FORMAT = "pennylane-povm record"
 VERSION = 1
@@ -204,7 +204,9 @@ def _read_round(
     require(np.all(measured.settings.max(axis=0) < bases), "settings")
     require(np.all(measured.outcomes.max(axis=0) < widths), "outcomes")
     ideal = build_frame(povm)
-    require(is_informationally_complete(ideal.scaled), "POVMs: they are not complete")
+    require(not povm.is_joint or wires <= MOST_JOINT_WIRES, "probabilities")
+    complete = ideal.scaled[:1] if povm.is_joint else ideal.scaled
+    require(is_informationally_complete(complete), "POVMs: they are not complete")
     require(measured.codes.max() < ideal.effects.shape[1], "labels")
     return measured
 

@@ -53,14 +53,16 @@ class StateVectorSampler(Sampler):
     def shots_per_setting(self, shots: int) -> int:
         return 1
 
+    def _state(self, placed: Placed) -> np.ndarray:
+        """Only the latest state is kept: rounds reuse it, and batches would fill the memory."""
+        if self._last[0] is not placed:
+            device, tape = placed.circuit
+            self._last = placed, np.asarray(device.execute(tape)).ravel()
+        return self._last[1]
+
     def _sample(self, request: Request, rng: np.random.Generator) -> np.ndarray:
-        if request.blank:
-            state = np.eye(1, 2 ** len(request.stages))[0]
-        else:
-            if self._last[0] is not request.placed:
-                device, tape = request.placed.circuit
-                self._last = request.placed, np.asarray(device.execute(tape)).ravel()
-            state = self._last[1]
+        wires = len(request.stages)
+        state = np.eye(1, 2**wires)[0] if request.blank else self._state(request.placed)
         settings = request.settings
         if len(settings) < request.shots:
             settings = np.repeat(settings, request.repeats, axis=0)

@@ -75,10 +75,29 @@ def test_schedules_spend_every_setting(settings, repeats, growth, exact_first):
     assert min(step.settings for step in steps) >= LEAST_SETTINGS
 
 
-def test_defaults_come_near_ideal_grouping_on_h2():
-    result = measure(h2_ansatz, h2(), 50_000)
+@pytest.mark.parametrize(("optimiser", "most"), [("mixture", 0.14), ("auto", 0.05)])
+def test_h2_costs_less_than_grouping(optimiser, most):
+    result = measure(h2_ansatz, h2(), 50_000, adapt=povm.Adapt(optimiser=optimiser))
     assert agrees(result, exact(h2_ansatz, h2()))
-    assert cost(result) < 0.15  # PennyLane's grouping costs 0.2, and classical shadows 2
+    assert cost(result) < most  # PennyLane's grouping costs 0.2, and no Pauli scheme below 0.11
+
+
+@pytest.mark.parametrize("ground", [True, False])
+def test_the_race_goes_to_the_better_optimiser(ground):
+    bonds, field = (
+        qml.sum(*(qml.Z(w) @ qml.Z(w + 1) for w in range(5))),
+        qml.sum(*map(qml.X, range(6))),
+    )
+    state = random_state(np.random.default_rng(0), 6)
+    if ground:
+        state = np.linalg.eigh(qml.matrix(bonds + field, range(6)))[1][:, 0]
+    result = measure(lambda: qml.StatePrep(state, range(6)), bonds + field, 60_000)
+    images = [qml.matrix(group, range(6)) @ state for group in (bonds, field)]
+    means = [np.vdot(state, image).real for image in images]
+    grouped = 2 * (np.sum(np.abs(images) ** 2) - np.sum(np.square(means)))
+    assert agrees(result, sum(means))
+    assert (len(result.record._rounds[-1].counts) == 1) == ground
+    assert cost(result) < grouped * (0.6 if ground else 1.15)
 
 
 @pytest.mark.parametrize("duals", ["canonical", "learned"])

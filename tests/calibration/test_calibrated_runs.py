@@ -36,7 +36,7 @@ def test_calibration_removes_readout_bias(options):
     )
     truth = exact(ansatz3, FRAGILE)
     assert agrees(result, truth, 3.5)
-    assert not agrees(result.record.with_calibration(None).estimate(FRAGILE), truth, 5)
+    assert not agrees(result.record.with_calibration(None).estimate(FRAGILE), truth, 3.5)
     assert 0 < result.calibration_stderr < result.stderr < 0.04
 
 

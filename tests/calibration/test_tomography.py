@@ -20,7 +20,7 @@ GATE_NOISE = 0.01
 
 
 def true_effects(stage, tilt=0.0, excited=0.0):
-    """Effects (K, outcomes, 2, 2) on the system, by pulling each projector back through the noise."""
+    """Effects (K, outcomes, 2, 2) on the system: each projector, pulled back through the noise."""
 
     def kraus(operation):
         matrices = (

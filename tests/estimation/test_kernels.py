@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 from pennylane_povm import Dilation, Projective
 from pennylane_povm.estimation import splitting
 from pennylane_povm.estimation.blocks import choose_blocks
+from pennylane_povm.estimation.blockwise import program_for
 from pennylane_povm.estimation.duals import Duals, SingleDuals
-from pennylane_povm.estimation.estimator import program_for
+from pennylane_povm.estimation.joint import JointWeigher
 from pennylane_povm.estimation.moments import Moments
-from pennylane_povm.estimation.rounds import build_frame
+from pennylane_povm.estimation.rounds import Round, build_frame
 from pennylane_povm.estimation.states import StateModel, learn_state
 from pennylane_povm.povms.effects import pauli_basis
 from pennylane_povm.povms.povm import POVM, LocalPOVM
@@ -78,6 +79,28 @@ def test_weights_match_a_plain_loop_and_are_exactly_unbiased_under_a_wrong_model
     )
     truth = [np.vdot(state, dense(sums, owner) @ state).real for owner in range(2)]
     np.testing.assert_allclose(weights @ probabilities + sums.constants, truth, atol=1e-9)
+
+
+@given(seeds)
+def test_joint_duals_are_exactly_unbiased_and_their_gradient_is_right(seed):
+    rng = np.random.default_rng(seed)
+    start, sums = POVM.starting([Projective(4)] * 3), random_sums(rng, 3, 12)
+    fixed = np.eye(4)[rng.integers(4, size=(2, 3))]
+    mixture = POVM(start.locals, np.concatenate([start.probabilities, fixed]), np.ones(3) / 3)
+    measured = Round(mixture, np.array([4, 9, 20]), *[np.zeros(0)] * 3, 1.0, ())
+    state, model = random_state(rng, 3), random_model(rng, PARTITIONS[-1]).states[0]
+    weigher = JointWeigher(measured, model, coordinates(state), sums)
+
+    def mean(effects):
+        codes, chances = all_outcomes(effects, state)
+        scales = measured.frame.scales[:, np.arange(3), codes].prod(axis=-1)
+        return sum(weigher.weighing(c)(codes)[0] @ (chances * scales[c]) for c in range(3))
+
+    ideal, change = measured.frame.effects, 1e-7 * rng.normal(size=(3, 8, 4))
+    truth = np.vdot(state, dense(sums) @ state).real - sums.constants[0]
+    assert mean(ideal) == pytest.approx(truth, abs=1e-9)
+    slope = np.sum(weigher.gradients(0)[..., 0] * change)
+    assert mean(ideal + change) - truth == pytest.approx(slope, rel=1e-3, abs=1e-10)
 
 
 def test_weights_of_many_shots_on_a_block_of_four():

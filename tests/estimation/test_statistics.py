@@ -6,6 +6,7 @@ import pytest
 
 import pennylane_povm as povm
 from pennylane_povm.estimation import estimator
+from pennylane_povm.observables import to_pauli_sums
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
@@ -44,13 +45,19 @@ def test_stopping_at_a_precision_is_unbiased_and_wastes_little():
     assert np.mean([np.isclose(sum(r.weight for r in x.record._rounds), 1) for x in results]) > 0.85
 
 
-def test_no_shot_trains_its_own_duals():
-    rounds = measure(shots=3_000).record._rounds
-    before = [estimator._learn(rounds, fold).bloch for fold in range(2)]
+@pytest.mark.parametrize("shots", [3_000, 12_000], ids=["Pauli bases", "tilted bases"])
+def test_no_shot_trains_its_own_duals(shots):
+    rounds, sums = measure(shots=shots).record._rounds, to_pauli_sums([H3], range(3))
+    probes = rounds[-1].codes[:50].copy()
+
+    def weights():
+        return [w.weighing(0)(probes) for w in estimator._weighers(rounds, sums, "learned", False)]
+
+    before = weights()
     for start, stop in rounds[-1].first_shots[rounds[-1].cells[0]]:
         rounds[-1].codes[start:stop] ^= 1
-    np.testing.assert_array_equal(estimator._learn(rounds, 0).bloch, before[0])
-    assert not np.allclose(estimator._learn(rounds, 1).bloch, before[1])
+    np.testing.assert_array_equal(weights()[0], before[0])
+    assert not np.allclose(weights()[1], before[1])
 
 
 def test_canonical_variance_is_that_of_classical_shadows():

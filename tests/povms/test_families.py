@@ -46,6 +46,12 @@ def test_canonical_duals_of_biased_pauli_bases_are_those_of_biased_shadows():
     np.testing.assert_allclose(b_matrix(family.effects(family.start))[:, 1:], expected, atol=1e-12)
 
 
+def test_four_outcomes_default_to_the_best_tetrahedron_without_an_ancilla():
+    effects = Projective(outcomes=4).effects(Projective(outcomes=4).start)
+    lengths = np.linalg.norm(effects[:, 1:], axis=1) / effects[:, 0]
+    np.testing.assert_allclose(lengths, np.sqrt(2 / 3), rtol=0.04)
+
+
 def test_relabelled_effects_follow_the_papers_formula():
     relabelling = np.random.default_rng(0).dirichlet(np.ones(4), (3, 2))
     family = Projective(probabilities=[0.2, 0.3, 0.5], relabelling=relabelling)

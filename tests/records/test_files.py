@@ -21,6 +21,7 @@ RECORD, CALIBRATION = FIXTURES / "record-v1.povm", FIXTURES / "calibration-v1.js
     "options",
     [
         {},
+        {"shots": 10_000},
         {"family": "dilation", "shots_per_setting": 7},
         {"family": [povm.Projective(5), povm.Projective(outcomes=4), "dilation"]},
         noisy(),
@@ -36,7 +37,7 @@ def test_records_survive_saving(tmp_path, options):
     again = loaded.estimate(H3)
     assert (again.value, again.stderr) == pytest.approx((result.value, result.stderr), rel=1e-9)
     assert os.listdir(tmp_path) == ["data.povm"]
-    assert path.stat().st_size < 12_000
+    assert path.stat().st_size < 16_000
 
 
 def test_wire_labels_survive_saving(tmp_path):
@@ -60,7 +61,10 @@ def test_version_1_files_still_open():
 
 def rewritten(tmp_path, change=None, **members):
     path = tmp_path / "changed.povm"
-    with zipfile.ZipFile(RECORD) as source, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target:
+    with (
+        zipfile.ZipFile(RECORD) as source,
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target,
+    ):
         content = {name: source.read(name) for name in source.namelist()} | members
         if change:
             header = json.loads(content["record.json"])
@@ -95,7 +99,10 @@ def test_cut_off_foreign_and_bloated_files(tmp_path):
         with pytest.raises(ValueError, match=r"bad\.povm.*cut off"):
             povm.Record.load(path)
     np.savez(tmp_path / "arrays.npz", a=np.zeros(3))
-    for foreign, message in [(tmp_path / "arrays.npz", "something else"), (CALIBRATION, "not a record")]:
+    for foreign, message in [
+        (tmp_path / "arrays.npz", "something else"),
+        (CALIBRATION, "not a record"),
+    ]:
         with pytest.raises(ValueError, match=message):
             povm.Record.load(foreign)
     with pytest.raises(ValueError, match="size is wrong"):

@@ -29,7 +29,10 @@ def test_many_observables_in_one_call_equal_one_at_a_time(record):
     words = [qml.pauli.string_to_pauli_word("".join(p)) for p in product("IXYZ", repeat=3)][1:]
     results = record.estimate(words * 40)
     assert len(results) == 2_520
-    assert all(agrees(result, exact(ansatz3, word), 4.5) for result, word in zip(results, words, strict=False))
+    assert all(
+        agrees(result, exact(ansatz3, word), 4.5)
+        for result, word in zip(results, words, strict=False)
+    )
     assert results[-5].value == pytest.approx(record.estimate(words[-5]).value, abs=1e-12)
 
 
@@ -139,7 +142,12 @@ def test_threads_and_executors_change_nothing(record, monkeypatch, threads):
 def test_a_dask_cluster_changes_nothing(record, monkeypatch):
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert_same(record, monkeypatch, executor=client)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 20
