@@ -1,8 +1,12 @@
-"""Checks of user input, with messages that echo the bad value."""
+"""Checks of user input, with messages that echo the bad value, and warnings."""
 
 import math
+import sys
+import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
+
+_LIBRARIES = ("pennylane", "autograd")
 
 
 def require_choice(name: str, value: object, choices: Sequence[str]) -> str:
@@ -32,3 +36,11 @@ def require_number(name: str, value: object, above: float) -> float:
 
 class POVMWarning(UserWarning):
     """A result is less trustworthy, or a run costs more, than the user may assume."""
+
+
+def warn(message: str) -> None:
+    """Issue a `POVMWarning` at the line of the user's code that led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, POVMWarning, stacklevel=level)

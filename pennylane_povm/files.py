@@ -3,14 +3,13 @@
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 from typing import IO, Any
 
-from .checks import POVMWarning
+from .checks import warn
 
 PathLike = str | os.PathLike[str]
 MOST_JSON_BYTES = 64 * 2**20
@@ -86,7 +85,7 @@ def label_to_json(label: Hashable) -> Any:
         return int(label)
     if label is None or isinstance(label, str | float):
         return label
-    warnings.warn(f"The wire label {label!r} is saved as a string.", POVMWarning, stacklevel=2)
+    warn(f"The wire label {label!r} is saved as a string.")
     return str(label)
 
 

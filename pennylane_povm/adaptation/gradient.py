@@ -33,8 +33,7 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
         return measured.povm
     tensors = []
     for fold in range(FOLDS):
-        codes = measured.codes_outside(fold)
-        codes = codes[:: -(-len(codes) // _MOST_SHOTS)]
+        codes = measured.sample(without=fold, most=_MOST_SHOTS)
         raw = moment_tensors(sums, measured.frame.scaled[0], bloch, codes)
         tensors.append(_hedged(raw, len(codes)))
 

@@ -2,14 +2,13 @@
 
 import copy
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..calibration.calibrator import Calibrator, Probe
-from ..checks import POVMWarning
+from ..checks import warn
 from ..estimation.estimator import estimate_last_round
 from ..estimation.paulis import PauliSums
 from ..estimation.rounds import Round, raw_codes
@@ -158,11 +157,7 @@ class Run:
         self.workload += self.sampler.workload(everything)
         self.calibration_shots += sum(probe.request.shots for probe in probes)
 
-        findings = self.calibrator.absorb(probes, outcomes[len(requests) :])
         detector = self.calibrator.calibration
-        if probes:  # calibration is independent of the rounds, so all of them use all of it
-            self.rounds = [[replace(r, detector=detector) for r in old] for old in self.rounds]
-            self._parts.clear()
         for rounds, request, result in zip(self.rounds, requests, outcomes, strict=False):
             labels = None
             if any(local.relabelling is not None for local in povm.locals):
@@ -173,7 +168,13 @@ class Run:
             rounds.append(
                 Round(povm, counts, *data, step.weight, sites, labels, detector, time.time())
             )
+
+        findings = self.calibrator.absorb(probes, outcomes[len(requests) :])
+        if probes:  # calibration is independent of the rounds, so all of them use all of it
+            detector = self.calibrator.calibration
+            self.rounds = [[replace(r, detector=detector) for r in old] for old in self.rounds]
+            self._parts.clear()
         for callback in self.on_round:
             callback()
         for finding in findings:
-            warnings.warn(finding, POVMWarning, stacklevel=2)
+            warn(finding)

@@ -15,7 +15,6 @@ from ..estimation.splitting import RESTLESS_CHANCE, group_terms, resting_axes, r
 from ..povms.povm import POVM
 
 _FLOOR = 0.004  # on each basis of each wire, so that every component is complete
-SAFE_SHARE = 0.02  # of the starting POVM, which serves all other observables
 _LEAST_SHARE = 0.002
 _SEED_LEAN = 0.55
 _FEWEST_ITERATIONS = 8
@@ -41,7 +40,7 @@ def seed_mixture(start: POVM, sums: PauliSums, components: int) -> POVM:
 
 
 def improve_mixture(
-    povm: POVM, frame: Frame, sums: PauliSums, bloch: np.ndarray, iterations: int
+    povm: POVM, frame: Frame, sums: PauliSums, bloch: np.ndarray, reserve: float, iterations: int
 ) -> POVM:
     """New probabilities and shares for the effects in `frame`, and the state `bloch` (wires, 4)."""
     if len(povm.shares) == 1:
@@ -75,18 +74,20 @@ def improve_mixture(
         gains = np.sqrt(np.maximum(rates, 1e-100))
         floors = _FLOOR * (povm.probabilities[0] > 0)
         probabilities[1:] = _normalise(probabilities * gains, floors)[1:]
-        least = np.where(np.arange(len(shares)) == 0, SAFE_SHARE, _LEAST_SHARE / 2)
-        shares = _normalise(np.sqrt(np.maximum(variances, 1e-100)), least)
+        shares = _normalise(np.sqrt(np.maximum(variances, 1e-100)), _LEAST_SHARE / 2)
+        if shares[0] < reserve:
+            shares = np.append(reserve, shares[1:] * (1 - reserve) / shares[1:].sum())
     return POVM(povm.locals, probabilities, shares)
 
 
 def prune_mixture(povm: POVM) -> POVM:
     """The mixture without its negligible components."""
     keep = povm.shares > _LEAST_SHARE
+    keep[0] = True
     return POVM(povm.locals, povm.probabilities[keep], povm.shares[keep] / povm.shares[keep].sum())
 
 
-def _normalise(weights: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def _normalise(weights: np.ndarray, floors: np.ndarray | float) -> np.ndarray:
     floored = np.maximum(weights / weights.sum(axis=-1, keepdims=True), floors)
     return floored / floored.sum(axis=-1, keepdims=True)
 

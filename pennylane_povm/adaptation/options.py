@@ -20,14 +20,17 @@ class Adapt:
         growth: the factor from one round's shots to the next's.
         step: for "gradient", the most that an angle moves per round, in radians.
         components: for "mixture", the most product POVMs to mix.
+        reserve: the least share of a mixture's settings that stay uniform, for the sake of other
+            observables: 10% by default, or 2% if the observable has at most three groups.
         targets: more observables to adapt for, besides those that the QNode measures.
     """
 
     optimiser: str = "auto"
     first_round: int | None = None
     growth: float | None = None
-    step: float = 0.15
+    step: float = 0.3
     components: int | None = None
+    reserve: float | None = None
     targets: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
@@ -39,5 +42,7 @@ class Adapt:
             raise ValueError(f"growth must be at least 1, got {self.growth!r}.")
         if self.components is not None:
             require_count("components", self.components, least=2)
+        if self.reserve is not None and require_number("reserve", self.reserve, above=0) >= 1:
+            raise ValueError(f"reserve must be below 1, got {self.reserve!r}.")
         if not isinstance(self.targets, list | tuple):
             raise TypeError(f"targets must be a list of observables, got {self.targets!r}.")

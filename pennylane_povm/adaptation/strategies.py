@@ -25,6 +25,7 @@ _SETTINGS_PER_COMPONENT = 16
 _ITERATIONS = 20
 _REFINING_ITERATIONS = 8
 _MOVED = 0.2  # radians on the Bloch sphere
+_MOVED_FOR_TILTS = 0.08
 _SHOTS_TO_LEARN_TILTS = 1_000
 _SHOTS_TO_TILT = 8_000
 _TRIAL_ROUNDS = 3
@@ -58,7 +59,7 @@ class Strategy(ABC):
         """The wires' mean state over the batch, as the duals see it."""
         if not history or self._duals == "canonical":
             return StateModel.mixed(len(self.start.locals)).bloch
-        fits = [fit_bloch([(r.frame, r.codes) for r in rounds[-3:]]) for rounds in history]
+        fits = [fit_bloch([(r.frame, r.sample()) for r in rounds[-3:]]) for rounds in history]
         return np.mean(fits, axis=0)
 
 
@@ -94,6 +95,8 @@ class Mixture(Strategy):
 
     def __init__(self, start: POVM, sums: PauliSums, options: Adapt, duals: str) -> None:
         super().__init__(start, sums, options, duals)
+        # With few groups, grouping is hard to beat, and there is little to spare.
+        self._reserve = options.reserve or (0.1 if len(commuting_groups(sums, 4)) > 3 else 0.02)
         self._blind: dict[int, POVM] = {}
         self._last: tuple[int, np.ndarray, POVM] | None = None
 
@@ -106,7 +109,7 @@ class Mixture(Strategy):
         bloch = self._bloch(history)
         if warm and self._last is not None:
             count, designed_for, povm = self._last
-            if count == components and not _has_moved(designed_for, bloch):
+            if count == components and _moved(designed_for, bloch) < _MOVED:
                 return povm
         frame = self._frame(history)
         with serial_blas():
@@ -114,7 +117,9 @@ class Mixture(Strategy):
                 seed, iterations = history[0][-1].povm, _REFINING_ITERATIONS
             else:
                 seed, iterations = seed_mixture(self.start, self._sums, components), _ITERATIONS
-            povm = prune_mixture(improve_mixture(seed, frame, self._sums, bloch, iterations))
+            povm = prune_mixture(
+                improve_mixture(seed, frame, self._sums, bloch, self._reserve, iterations)
+            )
         if history:
             self._last = components, bloch, povm
         else:
@@ -151,10 +156,13 @@ class Tilting(Mixture):
         if len(history) != 1 or not self._can_tilt(history[0], step):
             return super().propose(history, step, warm)
         last, bloch = history[0][-1], self._bloch(history)
-        if warm and last.povm.is_joint and self._last and not _has_moved(self._last[1], bloch):
+        moved = _moved(self._last[1], bloch) if self._last else np.inf
+        if warm and last.povm.is_joint and moved < _MOVED_FOR_TILTS:
             return last.povm
         with serial_blas():
-            povm = design_tilted([(r.frame, r.codes) for r in history[0]], last, self._sums)
+            povm = design_tilted(
+                [(r.frame, r.sample()) for r in history[0]], last, self._sums, self._reserve
+            )
         self._last = 0, bloch, povm
         return povm
 
@@ -187,8 +195,9 @@ class Race(Gradient):
         if len(rounds) == 1 and not warm:
             return self.start
         lost = len(rounds) == 1 + _TRIAL_ROUNDS and self._cost(rounds) > self._cost(rounds[:1])
-        leader = self._mixture if lost or len(rounds[-1].counts) > 1 else super()
-        return leader.propose(history, step, warm)
+        if lost or len(rounds[-1].counts) > 1:
+            return self._mixture.propose(history, step, warm)
+        return super().propose(history, step, warm)
 
     def _cost(self, rounds: Sequence[Round]) -> float:
         return (
@@ -228,5 +237,5 @@ def _independent_settings_suffice(sums: PauliSums) -> bool:
     return np.average(independent, weights=sums.coefficients**2) < _CLOSE_TO_GROUPING * groups
 
 
-def _has_moved(old: np.ndarray, new: np.ndarray) -> bool:
-    return np.abs(np.arcsin(new[:, 1:]) - np.arcsin(old[:, 1:])).max() > _MOVED
+def _moved(old: np.ndarray, new: np.ndarray) -> float:
+    return np.abs(np.arcsin(new[:, 1:]) - np.arcsin(old[:, 1:])).max()

@@ -17,7 +17,6 @@ from ..estimation.splitting import resting_axes
 from ..estimation.states import Data, fit_bloch, fit_register
 from ..povms.povm import POVM, LocalPOVM
 from ..povms.projective import Projective
-from .mixture import SAFE_SHARE
 
 TILTED_SETTINGS = 48
 _BASES = 7
@@ -27,23 +26,25 @@ _POWER = 0.9
 _LEAST_SHARE = 1e-3
 
 
-def design_tilted(data: Data, last: Round, sums: PauliSums) -> POVM:
+def design_tilted(data: Data, last: Round, sums: PauliSums, reserve: float) -> POVM:
     """Uniform Pauli bases as component 0, and single settings as the others."""
     locals = [_tilted(axis) for axis in resting_axes(fit_bloch(data))]
     wires, detector = len(locals), last.detector
-    measured = detector and [
-        detector.response(site, local.stage).effects
-        for site, local in zip(last.sites, locals, strict=True)
-    ]
+    measured = None
+    if detector is not None:
+        measured = [
+            detector.response(s, p.stage).effects for s, p in zip(last.sites, locals, strict=True)
+        ]
     state = fit_register(data)
     frame = JointFrame(build_frame(POVM.product(locals), measured).effects, state)
     vectors = pauli_vectors(sums)
     vectors[0] = -state @ vectors
-    vectors = np.linalg.qr(vectors.T / np.abs(vectors).max(), mode="r").T  # at most 4^wires of them
+    vectors = vectors / np.abs(vectors).max()
+    vectors = vectors @ np.linalg.svd(vectors, full_matrices=False).Vh.T  # at most 4^wires of them
 
     paulis = (np.arange(_BASES) < 3) / 3
-    safe = SAFE_SHARE * reduce(np.multiply.outer, [paulis] * wires).ravel()
-    shares = np.full(len(safe), (1 - SAFE_SHARE) / len(safe))
+    safe = reserve * reduce(np.multiply.outer, [paulis] * wires).ravel()
+    shares = np.full(len(safe), (1 - reserve) / len(safe))
     # These sum a table of outcomes over the bits of each setting.
     first_half, second_half = kron_halves(np.tile(np.eye(_BASES).repeat(2, axis=0), (wires, 1, 1)))
     for kept in [len(safe)] * _ITERATIONS + [int(factor * TILTED_SETTINGS) for factor in _THINNING]:
@@ -52,12 +53,12 @@ def design_tilted(data: Data, last: Round, sums: PauliSums) -> POVM:
         rates = first_half.T @ (squares * frame.reciprocals) @ second_half
         shares = shares * rates.ravel() ** _POWER
         shares[np.argsort(-shares)[kept:]] = 0
-        shares *= (1 - SAFE_SHARE) / shares.sum()
+        shares *= (1 - reserve) / shares.sum()
 
     chosen = np.flatnonzero(shares > _LEAST_SHARE)
     settings = np.array(np.unravel_index(chosen, [_BASES] * wires)).T
     probabilities = np.concatenate([np.tile(paulis, (1, wires, 1)), np.eye(_BASES)[settings]])
-    shares = np.append(SAFE_SHARE, shares[chosen])
+    shares = np.append(reserve, shares[chosen])
     return POVM(tuple(locals), probabilities, shares / shares.sum())
 
 

@@ -1,6 +1,5 @@
 """Keeping a device calibrated: which tomography to run, and when."""
 
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import POVMWarning, require_choice, require_count, require_number
+from ..checks import require_choice, require_count, require_number, warn
 from ..povms.detector import Site
 from ..povms.stage import Stage
 from ..samplers.base import Placed, Request, even_repeats
@@ -106,11 +105,7 @@ class Calibrator:
                     'follow an adapting POVM. Calibrate with method="model", or pass adapt=False.'
                 )
         if datetime.now(UTC) - self.calibration.date > _STALE:
-            warnings.warn(
-                f"The calibration dates from {self.calibration.date:%Y-%m-%d}, and devices drift.",
-                POVMWarning,
-                stacklevel=2,
-            )
+            warn(f"The calibration dates from {self.calibration.date:%Y-%m-%d}, and devices drift.")
 
     def expire(self, stages: Sequence[Stage]) -> None:
         """Forget what a new evaluation, which starts with these stages, must not use."""
@@ -154,9 +149,7 @@ class Calibrator:
         counts, findings = [], []
         for probe, result in zip(probes, outcomes, strict=True):
             request = probe.request
-            shapes = [
-                (len(stage.angles), 4 if stage.has_ancilla else 2) for stage in request.stages
-            ]
+            shapes = [(len(stage.angles), stage.outcomes) for stage in request.stages]
             settings = np.repeat(request.settings, request.repeats, axis=0).astype(np.int64)
             codes = settings * [width for _, width in shapes] + result
             for experiment, column, shape in zip(probe.experiments, codes.T, shapes, strict=True):

@@ -113,7 +113,7 @@ def _counts_from_json(entry: Any) -> Counts:
         if not known or not np.all(np.isfinite(stage.angles)):
             raise ValueError(f"the POVM of qubit {site.qubit!r} has bad steps or angles.")
     experiment, table = Experiment(kind, site, stage), np.array(entry["counts"])
-    shape = (len(experiment.circuits.angles), 4 if experiment.circuits.has_ancilla else 2)
+    shape = (len(experiment.circuits.angles), experiment.circuits.outcomes)
     whole = table.shape == shape and table.dtype.kind in "if" and np.all(table == table.round())
     if not whole or table.min() < 0 or table.max() > 2**53 or not table.any(axis=1).all():
         raise ValueError(

@@ -67,9 +67,10 @@ class BlockwiseWeigher:
     def gradients(self, fold: int) -> np.ndarray:
         """The derivative of the fold's estimate in the effects: (wires, M, 4, observables)."""
         measured, total = self._round, 0
-        for component, (start, stop) in enumerate(measured.first_shots[measured.cells[fold]]):
+        for component in range(len(measured.counts)):
             weigh, budget = self.weighing(component), _SWAP_ROWS // len(measured.counts)
-            swaps = outcome_swaps(weigh, measured.codes[start:stop], weigh.width, budget)
+            codes, _ = next(measured.chunks(fold, component, _SWAP_ROWS))
+            swaps = outcome_swaps(weigh, codes, weigh.width, budget)
             b_matrices = self._duals.singles.b_matrices[component]
             total += effect_gradients(swaps, measured.frame.scales[component], b_matrices)
         return np.asarray(total)

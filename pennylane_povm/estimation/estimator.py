@@ -20,7 +20,7 @@ from .moments import Moments
 from .paulis import PauliSums
 from .rounds import FOLDS, Round
 from .sensitivity import calibration_shifts
-from .states import Data, StateModel, fit_register, learn_state
+from .states import StateModel, fit_register, learn_state
 from .statistics import Statistics, running_means
 
 DUALS = ("learned", "canonical")
@@ -34,6 +34,7 @@ _SHOTS_FOR_QUADS = 2_000
 _SHOTS_FOR_MIXED_QUADS = 20_000  # a mixture solves for the duals of every component
 _NEARLY_FIXED = 0.1
 _LEAST_HITS = 2.0
+_MOST_EARLIER_ROUNDS = 6
 
 _Weigher = BlockwiseWeigher | JointWeigher
 _Cell = tuple[int, int]  # fold, component
@@ -74,22 +75,14 @@ def estimate_last_round(
     measured = rounds[-1]
     heavy = measured.shots * len(sums.coefficients) > _HEAVY
     cells = [(fold, c) for fold in range(FOLDS) for c in range(len(measured.counts))]
+    task_shots = min(_TASK_SHOTS, _TASK_WEIGHTS // len(sums))
     with serial_blas():
         weighers = _weighers(rounds, sums, duals, heavy)
 
         def tasks(cell: _Cell) -> Iterator[_Task]:
-            """Runs of whole settings, short enough that their weights take little memory."""
-            weigh, (start, stop) = (
-                weighers[cell[0]].weighing(cell[1]),
-                measured.cells[cell].tolist(),
-            )
-            step = max(
-                1, min(_TASK_SHOTS, _TASK_WEIGHTS // len(sums)) // int(measured.repeats[start])
-            )
-            for low in range(start, stop, step):
-                high = min(low + step, stop)
-                codes = measured.codes[measured.first_shots[low] : measured.first_shots[high]]
-                yield weigh, codes, measured.repeats[low:high], covariance
+            weigh = weighers[cell[0]].weighing(cell[1])
+            for codes, repeats in measured.chunks(*cell, task_shots):
+                yield weigh, codes, repeats, covariance
 
         if executor is None:
             parts = map_threads(lambda cell: reduce(add, map(_run, tasks(cell))), cells, heavy)
@@ -116,13 +109,17 @@ def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.nda
     A component's weights are scaled by its share and centred, so all scatter about one value.
     """
     measured = rounds[-1]
-    weights, total = np.empty(measured.shots), sums.constants[0]
+    weights, total = [], sums.constants[0]
     for fold, weigher in enumerate(_weighers(rounds, sums, duals, heavy=False)):
-        for component, (start, stop) in enumerate(measured.first_shots[measured.cells[fold]]):
-            cell = weigher.weighing(component)(measured.codes[start:stop])[0]
-            weights[start:stop] = (cell - cell.mean()) * measured.shots / (FOLDS * len(cell))
+        for component in range(len(measured.counts)):
+            chunks, weigh = (
+                measured.chunks(fold, component, _TASK_SHOTS),
+                weigher.weighing(component),
+            )
+            cell = np.concatenate([weigh(codes)[0] for codes, _ in chunks])
+            weights.append((cell - cell.mean()) * measured.shots / (FOLDS * len(cell)))
             total += cell.mean() / FOLDS
-    return weights + total
+    return np.concatenate(weights) + total
 
 
 def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool) -> list[_Weigher]:
@@ -131,8 +128,10 @@ def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool)
     if duals == "canonical" and not measured.povm.is_joint:
         return [BlockwiseWeigher(measured, StateModel.mixed(len(measured.sites)), sums)] * FOLDS
 
+    earlier = [(other.frame, other.sample()) for other in rounds[-1 - _MOST_EARLIER_ROUNDS : -1]]
+
     def learn(fold: int) -> _Weigher:
-        data = _training_data(rounds, fold)
+        data = [*earlier, (measured.frame, measured.sample(without=fold))]
         if measured.povm.is_joint:
             state = fit_register(data)
             assumed = state if duals == "learned" else np.eye(1, len(state))[0]
@@ -141,11 +140,6 @@ def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool)
         return BlockwiseWeigher(measured, learn_state(data, largest), sums)
 
     return map_threads(learn, range(FOLDS), heavy)
-
-
-def _training_data(rounds: Sequence[Round], fold: int) -> Data:
-    *earlier, measured = rounds
-    return [*((r.frame, r.codes) for r in earlier), (measured.frame, measured.codes_outside(fold))]
 
 
 def _largest_block(measured: Round, training_shots: int) -> int:

@@ -5,7 +5,6 @@ an outcome's setting, F = Σ_m q E_m E_mᵀ / p_m, and an observable h has ω_m 
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -77,10 +76,9 @@ class JointWeigher:
     ) -> None:
         self._effects, self._state, self._estimated = measured.frame.effects, state, estimated
         self._shares = measured.counts / measured.counts.sum()
-        self._chances = sum(
-            share * reduce(np.multiply.outer, scales)
-            for share, scales in zip(self._shares, measured.frame.scales, strict=True)
-        )
+        left, right = kron_halves(measured.frame.scales[..., None])
+        chances = (left[..., 0].T * self._shares) @ right[..., 0]
+        self._chances = chances.reshape([self._effects.shape[1]] * len(self._effects))
         self._frame, self._sums = JointFrame(self._effects, state), sums
         self._inverse = self._frame.solve(self._chances, np.eye(len(state)))
         self._solutions = self._inverse @ pauli_vectors(sums)

@@ -1,5 +1,6 @@
 """The outcomes of one POVM, and the effects that explain them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from ..povms.povm import POVM, LocalPOVM, stack_padded
 FOLDS = 2
 # Each fold of each component needs two settings to show a spread.
 LEAST_PER_COMPONENT = 2 * FOLDS
+_SAMPLE_SHOTS = 100_000  # more would teach the duals next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +51,46 @@ class Round:
         return len(self.outcomes)
 
     @cached_property
-    def codes(self) -> np.ndarray:
-        """Each shot's outcomes as indices into the frame's effects: (shots, wires) uint8."""
-        if self.labels is not None:
-            return self.labels
-        return raw_codes(self.povm, self.settings, self.repeats, self.outcomes)
+    def cells(self) -> list[list[tuple[int, int, int]]]:
+        """For each fold and component: its first setting, its last plus one, and its first shot."""
+        sizes = np.diff(np.outer(self.counts, np.arange(FOLDS + 1)) // FOLDS).ravel()
+        starts = sizes.cumsum() - sizes
+        shots = np.add.reduceat(self.repeats, starts)
+        cells = list(
+            zip(
+                *(a.tolist() for a in (starts, starts + sizes, shots.cumsum() - shots)), strict=True
+            )
+        )
+        return [cells[fold::FOLDS] for fold in range(FOLDS)]
 
-    @cached_property
-    def cells(self) -> np.ndarray:
-        """The range of settings in each fold of each component: (folds, components, 2)."""
-        edges = self.counts.cumsum() - self.counts
-        edges = edges + np.outer(np.arange(FOLDS + 1), self.counts) // FOLDS
-        return np.stack([edges[:-1], edges[1:]], axis=-1)
+    def chunks(
+        self, fold: int, component: int, shots: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """A cell's codes and repeats, in runs of whole settings with about so many shots.
 
-    @cached_property
-    def first_shots(self) -> np.ndarray:
-        """Where each setting's shots start, and where the last ends: (settings + 1,)."""
-        return np.concatenate([[0], np.cumsum(self.repeats)])
+        Codes (shots, wires) are the outcomes as indices into the frame's effects.
+        """
+        start, stop, shot = self.cells[fold][component]
+        step = max(1, shots // int(self.repeats[start]))
+        for low in range(start, stop, step):
+            settings = slice(low, min(low + step, stop))
+            repeats = self.repeats[settings]
+            rows = slice(shot, shot := shot + int(repeats.sum()))
+            if self.labels is not None:
+                yield self.labels[rows], repeats
+            else:
+                yield (
+                    raw_codes(self.povm, self.settings[settings], repeats, self.outcomes[rows]),
+                    repeats,
+                )
 
-    def codes_outside(self, fold: int) -> np.ndarray:
-        """The codes of all the other folds."""
-        others = self.first_shots[self.cells[np.arange(FOLDS) != fold]].reshape(-1, 2)
-        return np.concatenate([self.codes[start:stop] for start, stop in others.tolist()])
+    def sample(self, without: int | None = None, most: int = _SAMPLE_SHOTS) -> np.ndarray:
+        """The codes of all folds but one, or of a fair part of them with about `most` shots."""
+        folds = [fold for fold in range(FOLDS) if fold != without]
+        shots = np.ceil(self.counts * (most / self.counts.sum() / len(folds))).astype(int).tolist()
+        return np.concatenate(
+            [next(self.chunks(f, c, n))[0] for f in folds for c, n in enumerate(shots)]
+        )
 
     @cached_property
     def responses(self) -> tuple[Response, ...]:
@@ -98,8 +118,7 @@ def raw_codes(
     povm: POVM, settings: np.ndarray, repeats: np.ndarray, outcomes: np.ndarray
 ) -> np.ndarray:
     """Setting × outcomes per setting + outcome: (shots, wires) uint8."""
-    widths = np.array([4 if stage.has_ancilla else 2 for stage in povm.stages], np.uint8)
-    codes = settings * widths
+    codes = settings * povm.widths
     if len(codes) < len(outcomes):
         codes = np.repeat(codes, repeats, axis=0)
     codes += outcomes

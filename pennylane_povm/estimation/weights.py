@@ -46,13 +46,14 @@ class Program:
 def _steps(
     indices: np.ndarray, first_rows: np.ndarray, order: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
-    """Steps (depth, row, term) that multiply the product stored at a depth by a row of pieces.
+    """Steps (depth, row, row, term) that multiply the product stored at a depth by two pieces.
 
     The result is added to the term's observable, or stored one deeper if the term is -1.
+    Row 0 holds ones, and fills up a term with an odd number of pieces.
     """
     blocks = indices.shape[1]
-    steps = np.empty((len(order) * blocks, 3), np.int32)
-    path, stored = np.empty(blocks, np.int64), np.empty(blocks, np.int64)
+    steps = np.empty((len(order) * (blocks // 2 + 1), 4), np.int32)
+    path, stored = np.empty(blocks + 2, np.int64), np.empty(blocks + 2, np.int64)
     count = valid = 0
     for term in order:
         if coefficients[term] == 0:
@@ -62,17 +63,26 @@ def _steps(
             if indices[term, block]:
                 path[length] = first_rows[block] + indices[term, block]
                 length += 1
-        if length == 0:  # the identity: row 0 holds ones
-            path[0], length = 0, 1
-        for depth in range(length):
-            last = depth == length - 1
-            if last or depth >= valid or stored[depth] != path[depth]:
-                steps[count, 0], steps[count, 1] = depth, path[depth]
-                steps[count, 2] = term if last else -1
+        path[length] = path[length + 1] = 0
+        last = max(length - 1, 0) // 2
+        for depth in range(last + 1):
+            first, second = path[2 * depth], path[2 * depth + 1]
+            known = depth < valid and stored[2 * depth] == first and stored[2 * depth + 1] == second
+            if depth == last or not known:
+                steps[count, 0], steps[count, 1], steps[count, 2] = depth, first, second
+                steps[count, 3] = term if depth == last else -1
                 count += 1
-                if not last:
-                    stored[depth], valid = path[depth], depth + 1
+                if depth < last:
+                    stored[2 * depth], stored[2 * depth + 1], valid = first, second, depth + 1
     return steps[:count].copy()
+
+
+@kernel
+def _aligned_rows(count: int) -> np.ndarray:
+    """Ones (count, LANES) that start on a cache line: a load across two lines costs double."""
+    buffer = np.ones(count * LANES + 8)
+    start = -np.int64(buffer.ctypes.data) % 64 // 8
+    return buffer[start : start + count * LANES].reshape(count, LANES)
 
 
 @kernel
@@ -88,9 +98,9 @@ def _weights(
     width: int,
 ) -> np.ndarray:
     weights = np.empty((observables, len(codes)))
-    rows = np.zeros((first_rows[-1], LANES))
-    products = np.ones((len(wires) + 1, LANES))
-    sums = np.empty((observables, LANES))
+    rows = _aligned_rows(first_rows[-1])
+    products = _aligned_rows(len(wires) + 1)
+    sums = _aligned_rows(observables)
     for start in range(0, len(codes), LANES):
         lanes = min(LANES, len(codes) - start)
         first_entry = 0
@@ -110,14 +120,18 @@ def _weights(
             first_entry += pieces
         sums[:] = 0.0
         for step in range(len(steps)):
-            depth, row, term = steps[step, 0], steps[step, 1], steps[step, 2]
+            depth, i, j, term = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
             if term < 0:
                 for lane in range(LANES):
-                    products[depth + 1, lane] = products[depth, lane] * rows[row, lane]
+                    products[depth + 1, lane] = (
+                        products[depth, lane] * rows[i, lane] * rows[j, lane]
+                    )
             else:
-                owner, coefficient = owners[term], coefficients[term]
+                owner, factor = owners[term], coefficients[term]
                 for lane in range(LANES):
-                    sums[owner, lane] += coefficient * products[depth, lane] * rows[row, lane]
+                    sums[owner, lane] += (
+                        factor * products[depth, lane] * rows[i, lane] * rows[j, lane]
+                    )
         for owner in range(observables):
             for lane in range(lanes):
                 weights[owner, start + lane] = sums[owner, lane]

@@ -1,6 +1,5 @@
 """`povm.calibrate`: a calibration on its own."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from functools import wraps
 from typing import Any
@@ -9,7 +8,7 @@ import pennylane as qml
 
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import CalibrationPlan, Calibrator
-from ..checks import POVMWarning
+from ..checks import warn
 from ..povms.choice import ancillas_for, families_for
 from ..povms.detector import Site
 from ..povms.family import Family
@@ -80,6 +79,6 @@ def _measure(
     work = session.sampler.workload(requests)
     track(device.tracker, work, work.shots, simulations=0)
     for finding in calibrator.absorb(probes, outcomes):
-        warnings.warn(finding, POVMWarning, stacklevel=3)
+        warn(finding)
     assert calibrator.calibration is not None
     return calibrator.calibration

@@ -40,7 +40,9 @@ def _identity(run: Run, task: Task) -> dict[str, object]:
         return blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
     return {
-        "circuit": digest(circuit.structure, circuit.parameters.round(12).tolist(), task.wires),
+        "circuit": digest(
+            circuit.operations, circuit.structure, circuit.parameters.tolist(), task.wires
+        ),
         "observables": run.sums.fingerprint.hex(),
         "backend": run.sampler.backend,
         "qubits": digest(task.placed.sites),

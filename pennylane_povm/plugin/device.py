@@ -1,6 +1,5 @@
 """The "povm.qubit" device, which wraps another and answers its expectation values by POVM."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from ..calibration.calibration import Calibration
-from ..checks import POVMWarning
+from ..checks import warn
 from ..povms.choice import listed_families
 from ..povms.stage import has_ancilla
 from ..records.record import Record
@@ -107,7 +106,7 @@ class POVMDevice(Device):
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits], execution_config)[0]
         if getattr(self, "transform", None) is qml.add_noise:
-            warnings.warn(MISPLACED_NOISE, POVMWarning, stacklevel=2)
+            warn(MISPLACED_NOISE)
         batches: dict[tuple[int, int, Hashable], dict[int, Task]] = {}
         for index, tape in enumerate(circuits):
             if any(is_estimated(tape, measurement) for measurement in tape.measurements):
@@ -171,7 +170,7 @@ def with_povm(target: Any, **options: Any) -> Any:
 def warn_of_misplaced_noise(qnode: qml.QNode) -> None:
     """Warn if the QNode adds noise that the measurement stage would not see."""
     if qml.add_noise in qnode.compile_pipeline:
-        warnings.warn(MISPLACED_NOISE, POVMWarning, stacklevel=3)
+        warn(MISPLACED_NOISE)
 
 
 def _inner_device(

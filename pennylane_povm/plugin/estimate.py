@@ -1,7 +1,6 @@
 """`povm.estimate`: a QNode's expectation values with their errors and data."""
 
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -11,9 +10,8 @@ import pennylane as qml
 
 from ..adaptation.loop import Run
 from ..adaptation.schedule import LEAST_SETTINGS
-from ..checks import POVMWarning, require_number
+from ..checks import require_number, warn
 from ..files import PathLike
-from ..records.record import Record
 from ..records.result import UNRELIABLE, Result, to_results
 from .device import POVMDevice
 from .measurement import interleave, observable_of
@@ -78,21 +76,21 @@ def _run(
         run.on_round.append(lambda: bar.update(sum(r.shots for r in run.rounds[0]) - bar.n))
         [record] = device._session.execute(run, [task], device.tracker, checkpoint)
         results = to_results(record, task.observables, run.statistics())
-    return [_judge(result, record, run) for result in results]
+    return [_judge(result, run) for result in results]
 
 
-def _judge(result: Result, record: Record, run: Run) -> Result:
+def _judge(result: Result, run: Run) -> Result:
     """Add what only the run knows, and warn of what the user must not miss."""
     converged = None if run.precision is None else result.stderr <= run.precision
     if converged is False:
-        if run.shots - record.shots < LEAST_SETTINGS * run.repeats:
+        if run.shots - result.shots < LEAST_SETTINGS * run.repeats:
             cause = f"The cap of {run.shots:,} shots came first"
         else:
             cause = f"The calibration alone has an error of {result.calibration_stderr:.3g}"
         miss = f"the standard error is {result.stderr:.3g}, not the precision {run.precision:g}"
-        warnings.warn(f"{cause}: {miss}.", POVMWarning, stacklevel=2)
+        warn(f"{cause}: {miss}.")
     if not result.reliable:
-        warnings.warn(UNRELIABLE, POVMWarning, stacklevel=2)
+        warn(UNRELIABLE)
     return replace(result, calibration_shots=run.calibration_shots, converged=converged)
 
 

@@ -24,8 +24,9 @@ _UNSUPPORTED = (qml.ops.MidMeasure, qml.ops.Conditional, qml.Projector)
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """Enough of a circuit to tell whether another prepares nearly the same state."""
+    """A circuit, with enough to tell whether another prepares nearly the same state."""
 
+    operations: Sequence[Operator]
     structure: tuple[Hashable, ...]
     parameters: np.ndarray
 
@@ -106,6 +107,7 @@ def _describe(operations: Sequence[Operator]) -> Circuit:
             raise ValueError(f"A parameter of {operation.name} is NaN or infinite: {operation}.")
         parameters += [d.ravel() for d in data]
         shapes = tuple(d.shape for d in data)
+        # A base operator prints its parameters, which are not structure.
         settings = repr(operation.hyperparameters) if not hasattr(operation, "base") else ""
         structure.append((operation.name, operation.wires.labels, shapes, settings))
-    return Circuit(tuple(structure), np.concatenate(parameters))
+    return Circuit(operations, tuple(structure), np.concatenate(parameters))

@@ -68,6 +68,11 @@ class POVM:
         """Whether components are single settings, so that only the mixture is complete."""
         return len(self.shares) > 1 and bool(np.any(self.probabilities.max(axis=2) == 1))
 
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The outcomes of one setting on each wire: (wires,) uint8."""
+        return np.array([stage.outcomes for stage in self.stages], np.uint8)
+
     @property
     def stages(self) -> tuple[Stage, ...]:
         """Each wire's circuits."""

@@ -25,7 +25,7 @@ class Projective(Family):
     Args:
         bases: K, or the K starting bases as Bloch vectors (K, 3). The default is X, Y and Z; with
             `outcomes=4` alone it is the six edges of a tetrahedron, which give the least noisy
-            tetrahedral POVM that needs no ancilla (Oszmaniec et al., 2017).
+            tetrahedral POVM that needs no ancilla (arXiv:1609.06139).
         probabilities: the starting probability of each basis; uniform by default.
         outcomes: M, to relabel the 2K raw outcomes at random to M outcomes.
         relabelling: the starting P(m | k, b) as (K, 2, M). By default each raw outcome goes to

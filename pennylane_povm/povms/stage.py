@@ -35,8 +35,13 @@ class Stage:
 
     @property
     def has_ancilla(self) -> bool:
-        """Whether an ancilla is read as well, which gives four outcomes instead of two."""
+        """Whether an ancilla is read as well."""
         return has_ancilla(self.steps)
+
+    @property
+    def outcomes(self) -> int:
+        """The number of outcomes of each circuit."""
+        return 4 if self.has_ancilla else 2
 
     @cached_property
     def key(self) -> tuple[str, bytes]:
@@ -56,7 +61,7 @@ class Stage:
             else:
                 rule = "kts,kasi->kati" if step == "s" else "kba,kasi->kbsi"
                 amplitudes = np.einsum(rule, next(unitaries), amplitudes)
-        return amplitudes.reshape(count, 4, 2)[:, : 4 if self.has_ancilla else 2]
+        return amplitudes.reshape(count, 4, 2)[:, : self.outcomes]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,11 @@
 """Checking data that was measured elsewhere, and making a round of it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from ..checks import POVMWarning
+from ..checks import warn
 from ..estimation.rounds import LEAST_PER_COMPONENT, Round
 from ..povms.detector import Site
 from ..povms.povm import POVM
@@ -42,16 +41,17 @@ def round_from_samples(
         raise ValueError(
             f"Too few settings: {count}, and at least {LEAST_PER_COMPONENT} are needed."
         )
-    for column, local in enumerate(povm.locals):
+    columns = zip(povm.locals, bits.T.copy(), settings.T.copy(), strict=True)
+    for column, (local, own_bits, own_settings) in enumerate(columns):
         bases, outcomes = local.ideal_effects.shape[:2]
         if local.relabelling is not None:
             raise ValueError("Samples are raw outcomes: pass a family without relabelling.")
-        if bits[:, column].max() >= outcomes or settings[:, column].max() >= bases:
+        if own_bits.max() >= outcomes or own_settings.max() >= bases:
             raise ValueError(
                 f"In column {column}, bits must be below {outcomes} and recipes below {bases}, "
-                f"got {bits[:, column].max()} and {settings[:, column].max()}."
+                f"got {own_bits.max()} and {own_settings.max()}."
             )
-        seen = np.bincount(settings[:, column], minlength=bases)
+        seen = np.array([np.count_nonzero(own_settings == k) for k in range(bases)])
         deviance = 2 * xlogy(seen, seen / np.maximum(count * local.probabilities, 1e-300)).sum()
         if bases > 1 and chdtrc(bases - 1, max(deviance, 0)) < _FALSE_ALARM:
             raise ValueError(
@@ -63,18 +63,17 @@ def round_from_samples(
 
     # Sorted data would give the two folds different outcomes.
     order = np.random.default_rng(0).permutation(count)
-    outcomes = bits.reshape(count, repeats, wires)[order].reshape(bits.shape)
-    data = settings[order], np.full(count, repeats), outcomes
+    outcomes = bits.reshape(count, -1).take(order, axis=0).reshape(bits.shape)
+    data = settings.take(order, axis=0), np.full(count, repeats), outcomes
     return Round(povm, np.array([count]), *data, float(count), sites)
 
 
 def _warn_of_runs(settings: np.ndarray, povm: POVM) -> None:
     expected = len(settings) * np.prod(np.sum(povm.probabilities[0] ** 2, axis=1))
-    repeated = np.all(settings[1:] == settings[:-1], axis=1).sum()
+    rows = np.ascontiguousarray(settings).view(f"S{settings.shape[1]}")
+    repeated = np.count_nonzero(rows[1:] == rows[:-1])
     if repeated > expected + 6 * np.sqrt(expected) + 6:
-        warnings.warn(
+        warn(
             "Equal recipes follow each other more often than by chance. If each setting was "
-            "repeated, pass shots_per_setting=, or the error bars will be too small.",
-            POVMWarning,
-            stacklevel=4,
+            "repeated, pass shots_per_setting=, or the error bars will be too small."
         )

@@ -207,7 +207,7 @@ def _read_round(
     require(not povm.is_joint or wires <= MOST_JOINT_WIRES, "probabilities")
     complete = ideal.scaled[:1] if povm.is_joint else ideal.scaled
     require(is_informationally_complete(complete), "POVMs: they are not complete")
-    require(measured.codes.max() < ideal.effects.shape[1], "labels")
+    require(measured.labels is None or measured.labels.max() < ideal.effects.shape[1], "labels")
     return measured
 
 

@@ -1,7 +1,6 @@
 """The sampler for pennylane-qiskit devices: settings go out as parameterised SamplerV2 PUBs."""
 
 import copy
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -14,13 +13,14 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from ..checks import POVMWarning
+from ..checks import warn
 from .base import Journal, Placed, Request, Sampler, Workload, even_repeats
 from .qiskit_circuits import REGISTER, CircuitBuilder
 from .qiskit_noise import pruned_noise, simulator_noise
 
 MOST_EXECUTIONS = 10_000_000  # IBM's limit on bindings × shots in one job
 MOST_BINDINGS = 20_000  # keeps a job's parameter values to some tens of megabytes
+MOST_PAIR_GATES = 5_000_000  # of all bindings in one job; IBM rejects jobs with too many
 _MOST_SHOTS = 100_000
 # Aer seeds circuit i with seed + 2113 i and adds 1 per shot, so longer runs would overlap.
 _MOST_LOCAL_SHOTS = 2_000
@@ -108,10 +108,9 @@ class QiskitSampler(Sampler):
         return even_repeats(shots, shots // _AUTO_SETTINGS)
 
     def _jobs(self, requests: Sequence[Request]) -> list[_Job]:
-        most = _MOST_LOCAL_SHOTS if self._local else getattr(self._backend, "max_shots", None)
+        most = _MOST_LOCAL_SHOTS if self._local else _MOST_SHOTS
         by_shots: dict[int, list[_Pub]] = {}
         for index, request in enumerate(requests):
-            most = most or _MOST_SHOTS
             pieces = -(-request.repeats // most)
             settings = np.repeat(np.arange(len(pieces)), pieces)
             sizes = np.full(len(settings), most)
@@ -121,6 +120,7 @@ class QiskitSampler(Sampler):
                 pub = _Pub(index, settings[sizes == shots], first_rows[sizes == shots])
                 by_shots.setdefault(shots, []).append(pub)
 
+        bindings = min(MOST_BINDINGS, MOST_PAIR_GATES // max(1, *map(_pair_gates, requests)))
         jobs = []
         for shots, pubs in by_shots.items():
             room = 0
@@ -129,7 +129,7 @@ class QiskitSampler(Sampler):
                 while start < len(pub.settings):
                     if room == 0:
                         jobs.append(_Job(shots, []))
-                        room = max(1, min(MOST_BINDINGS, MOST_EXECUTIONS // shots))
+                        room = max(1, min(bindings, MOST_EXECUTIONS // shots))
                     part = slice(start, min(start + room, len(pub.settings)))
                     jobs[-1].pubs.append(
                         _Pub(pub.request, pub.settings[part], pub.first_rows[part])
@@ -179,5 +179,10 @@ class QiskitSampler(Sampler):
                 if handle.status() not in ("ERROR", "CANCELLED"):
                     return handle
                 reason = f"Job {job_id} ended with status {handle.status()}"
-        warnings.warn(f"{reason}. Sending it again.", POVMWarning, stacklevel=2)
+        warn(f"{reason}. Sending it again.")
         return None
+
+
+def _pair_gates(request: Request) -> int:
+    ansatz = 0 if request.blank else request.placed.circuit.num_nonlocal_gates()
+    return ansatz + sum(stage.steps.count("c") for stage in request.stages)

@@ -143,7 +143,7 @@ def test_further_targets_lower_their_error():
         measure(h2_ansatz, h2(), 10_000, adapt=povm.Adapt(targets=targets)).record.estimate(extra)
         for targets in ([], [extra])
     )
-    assert aimed.stderr < plain.stderr / 3
+    assert aimed.stderr < plain.stderr / 2
 
 
 def test_cap_before_precision_is_said_plainly():

@@ -48,14 +48,14 @@ def test_stopping_at_a_precision_is_unbiased_and_wastes_little():
 @pytest.mark.parametrize("shots", [3_000, 12_000], ids=["Pauli bases", "tilted bases"])
 def test_no_shot_trains_its_own_duals(shots):
     rounds, sums = measure(shots=shots).record._rounds, to_pauli_sums([H3], range(3))
-    probes = rounds[-1].codes[:50].copy()
+    probes = rounds[-1].sample()[:50]
 
     def weights():
         return [w.weighing(0)(probes) for w in estimator._weighers(rounds, sums, "learned", False)]
 
     before = weights()
-    for start, stop in rounds[-1].first_shots[rounds[-1].cells[0]]:
-        rounds[-1].codes[start:stop] ^= 1
+    for start, stop, _ in rounds[-1].cells[0]:
+        rounds[-1].outcomes[start:stop] ^= 1
     np.testing.assert_array_equal(weights()[0], before[0])
     assert not np.allclose(weights()[1], before[1])
 

@@ -15,7 +15,7 @@ from qiskit_ibm_runtime.fake_provider import FakeAthensV2, FakeHanoiV2, FakeMani
 import pennylane_povm as povm
 from pennylane_povm.samplers import qiskit as qiskit_sampler
 from pennylane_povm.samplers.qiskit_noise import simulator_noise
-from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, flip_noise, measure, qnode
+from tests.helpers import H3, agrees, ansatz3, exact, flip_noise, measure, qnode
 
 AER = {"wires": 3, "device": "qiskit.aer", "shots_per_setting": 20}
 Z_CHAIN = qml.Z(0) + qml.Z(1) + qml.Z(2) + qml.Z(3) + 0.3 * qml.X(0) @ qml.X(3)
@@ -93,15 +93,15 @@ def test_aer_readout_noise_is_seen_and_removed(method):
     noise.add_all_qubit_readout_error(ReadoutError([[0.97, 0.03], [0.15, 0.85]]))
     result = measure(
         ansatz3,
-        FRAGILE,
+        qml.Z(1),
         20_000,
         noise_model=noise,
         method=method,
         **AER | {"shots_per_setting": 100},
     )
-    truth = exact(ansatz3, FRAGILE)
+    truth = exact(ansatz3, qml.Z(1))
     assert agrees(result, truth)
-    assert not agrees(result.record.with_calibration(None).estimate(FRAGILE), truth, 6)
+    assert not agrees(result.record.with_calibration(None).estimate(qml.Z(1)), truth, 6)
     np.testing.assert_allclose(result.record.calibration[1].errors, [[0.03, 0.15]], atol=0.016)
 
 

@@ -1,0 +1,77 @@
+"""Every Python example in the README and the docs, and every demo."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+class OfflineService:
+    """Stands in for QiskitRuntimeService."""
+
+    def backend(self, name):
+        from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+        return FakeManilaV2()
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", OfflineService)
+    namespace = {"__name__": "__main__"}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), namespace)
+    assert "±" in capsys.readouterr().out
+
+
+def demo_output(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("name", "count"), [("molecules", 2), ("saved_record", 4)])
+def test_demo_estimates_agree_with_the_exact_values(name, count, tmp_path, monkeypatch, capsys):
+    found = re.findall(
+        r"(\S+) ± ([\d.]+).*exact +(\S+)", demo_output(name, tmp_path, monkeypatch, capsys)
+    )
+    assert len(found) == count
+    assert all(
+        abs(float(value) - float(exact)) < 4 * float(error) + 1e-3 for value, error, exact in found
+    )
+
+
+def test_noisy_backend_demo(tmp_path, monkeypatch, capsys):
+    output = demo_output("noisy_backend", tmp_path, monkeypatch, capsys)
+    raw, calibrated, ideal = map(
+        float, re.findall(r"^(?:\w*calibrated|noiseless): +(\S+)", output, re.MULTILINE)
+    )
+    assert abs(calibrated - ideal) < abs(raw - ideal) - 0.02
+
+
+def test_adapt_vqe_demo(tmp_path, monkeypatch, capsys):
+    output = demo_output("adapt_vqe", tmp_path, monkeypatch, capsys)
+    assert {"[0, 1, 2, 3]", "[0, 1, 4, 5]"} <= set(re.findall(r"DoubleExcitation(\[.*\])", output))
+
+
+def test_paper_figures_in_quick_mode_and_their_resumption(tmp_path):
+    command = [sys.executable, "-m", "demos.paper.figures", "--quick", "--output", tmp_path]
+    table = subprocess.check_output(command, cwd=ROOT)
+    assert len(list(tmp_path.glob("quick/*.png"))) == 3
+    lost, *kept = sorted(tmp_path.glob("quick/runs/*.npy"))
+    lost.unlink()
+    times = list(map(os.path.getmtime, kept))
+    assert subprocess.check_output(command, cwd=ROOT) == table
+    assert list(map(os.path.getmtime, kept)) == times
