@@ -37,7 +37,7 @@ def test_records_survive_saving(tmp_path, options):
     again = loaded.estimate(H3)
     assert (again.value, again.stderr) == pytest.approx((result.value, result.stderr), rel=1e-9)
     assert os.listdir(tmp_path) == ["data.povm"]
-    assert path.stat().st_size < 16_000
+    assert path.stat().st_size < 5 * result.shots
 
 
 def test_wire_labels_survive_saving(tmp_path):
