@@ -1,13 +1,14 @@
 """H2 with IBM Hanoi's gate and readout noise on the measurement stage, calibrated anew each run.
 
-python -m benchmarks.readout
+python -m benchmarks.readout [default] [small] [routes]
 
-The first table runs on "qiskit.aer". The second compares the routes of calibration on the fast
-simulation of the same noise that the paper's figures use.
+The default and the small calibration budget run on "qiskit.aer". The routes of calibration are
+compared on the fast simulation of the same noise that the paper's figures use.
 """
 
 import argparse
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pennylane as qml
@@ -29,7 +30,7 @@ COLUMNS = (
 )
 
 
-def outcome(problem, on_aer: bool, options: dict, seed: int) -> tuple[float, ...]:
+def outcome(problem, on_aer: bool, shots: int, options: dict, seed: int) -> tuple[float, ...]:
     state, exact = problem.solution
     angle = -2 * np.arctan((state[0b0011] / state[0b1100]).real)
     if on_aer:
@@ -37,7 +38,7 @@ def outcome(problem, on_aer: bool, options: dict, seed: int) -> tuple[float, ...
     else:
         device = noisy_device(4, seed=seed, **options)
 
-    @qml.qnode(device, shots=SHOTS)
+    @qml.qnode(device, shots=shots)
     def energy():
         qml.BasisState(np.array([1, 1, 0, 0]), range(4))
         qml.DoubleExcitation(angle, range(4))
@@ -60,26 +61,42 @@ def summary(columns: np.ndarray) -> list[str]:
     ]
 
 
+ON_AER = {
+    "default": (SHOTS, {}),
+    "small": (20_000, {"calibrate": 2_000, "shots_per_setting": 100}),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*ON_AER, "routes"])
     parser.add_argument("--seeds", type=int, default=100, help="on Aer")
-    parser.add_argument("--route-seeds", type=int, default=30)
+    parser.add_argument("--route-seeds", type=int, default=20)
     arguments = parser.parse_args()
     problem = load_problem("H2")
     with worker_pool() as pool:
-        print_header("calibrate=", *COLUMNS)
-        for row, choice in enumerate(("auto", 2_000)):
-            run = partial(outcome, problem, True, {"calibrate": choice})
-            print_row([choice, *summary(over_seeds(pool, run, arguments.seeds, 10_000 * row))])
-
-        print_header("Family", "Method", *COLUMNS)
-        for family in ("projective", "dilation"):
-            for method in ("model", "tomography"):
-                options = {"family": family, "calibrate": povm.CalibrationPlan(method=method)}
-                columns = over_seeds(
-                    pool, partial(outcome, problem, False, options), arguments.route_seeds
+        print_header("Run", "Shots", *COLUMNS)
+        for row, (name, (shots, options)) in enumerate(ON_AER.items()):
+            if name in arguments.parts:
+                run = partial(outcome, problem, True, shots, options)
+                print_row(
+                    [
+                        name,
+                        f"{shots:,}",
+                        *summary(over_seeds(pool, run, arguments.seeds, 10_000 * row)),
+                    ]
                 )
-                print_row([family, method, *summary(columns)])
+        if "routes" in arguments.parts:
+            for family, method in product(("projective", "dilation"), ("model", "tomography")):
+                options = {"family": family, "calibrate": povm.CalibrationPlan(method=method)}
+                run = partial(outcome, problem, False, SHOTS, options)
+                print_row(
+                    [
+                        f"{family}, {method}",
+                        f"{SHOTS:,}",
+                        *summary(over_seeds(pool, run, arguments.route_seeds)),
+                    ]
+                )
 
 
 if __name__ == "__main__":

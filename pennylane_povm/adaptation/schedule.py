@@ -18,6 +18,7 @@ _PRECISION_PILOT = 500  # shots
 _MARGIN = 1.25
 _CLOSING_MARGIN = 1.8
 _CLOSING_FREEDOM = 50
+_FAR_BELOW = 5
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,10 @@ class Precision:
         hopeless = top_up <= calibration_shots and np.all(
             total.stderr**2 - total.calibration_variance <= allowed
         )
-        if not open_weight and (reached or hopeless) and np.all(total.reliable):
+        # Nearly constant outcomes never give a steady variance, and need none far below the target.
+        negligible = np.maximum(total.stderr, total.unseen) * _FAR_BELOW < self.target
+        trusted = np.all(total.reliable | negligible)
+        if not open_weight and (reached or hopeless) and trusted:
             return None
 
         budget = allowed - given**2 * total.variance
@@ -99,9 +103,7 @@ class Precision:
             count, share = self._portion(needed, rounds, last, spent, left)
             weight = open_weight * share
         else:
-            short = (
-                np.max(total.variance / allowed) * _MARGIN - 1 if np.all(total.reliable) else 1.0
-            )
+            short = np.max(total.variance / allowed) * _MARGIN - 1 if trusted else 1.0
             count = _fit(spent * min(max(short, 0.1), self.growth), rounds, left)
             weight = max(given * count / spent, open_weight if count == left else 0)
         # A small round cannot afford a new design, and the last one's variance is known.
@@ -135,10 +137,8 @@ class Precision:
             if best > calibration_shots:
                 wanted = int(min(1.15 * best, self.most_calibration_shots))
                 if wanted > 1.06 * calibration_shots:
-                    calibration, calibration_shots = (
-                        calibration * calibration_shots / wanted,
-                        wanted,
-                    )
+                    calibration = calibration * calibration_shots / wanted
+                    calibration_shots = wanted
         return np.maximum(target - calibration, 0.05 * target), calibration_shots
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..adaptation.loop import Run
 from ..calibration.calibration import Calibration
+from ..checks import warn
 from ..files import FileFormatError, PathLike, reading
 from ..records import storage
 from .tasks import Task
@@ -21,14 +22,30 @@ def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
             "identity": identity,
             "entropy": run.entropy,
             "calibration_shots": run.calibration_shots,
-            "jobs": run.journal.jobs,
+            "jobs": _uncollected(run),
         }
         rounds, backend = run.rounds[0], run.sampler.backend
         storage.write(path, storage.Contents(task.wires, rounds, run.duals, backend, state))
 
+    def finish_round() -> None:
+        orphans = _uncollected(run)
+        run.journal.collected.update(orphans)
+        save()
+        if orphans:
+            jobs = list(orphans.values())
+            warn(f"The resumed round differed from its jobs {jobs}, and was measured anew.")
+
     save()  # a path that cannot be written fails now, before any shot
     run.journal.on_change = save
-    run.on_round.insert(0, save)
+    run.on_round.insert(0, finish_round)
+
+
+def _uncollected(run: Run) -> dict[str, str]:
+    return {
+        digest: job
+        for digest, job in run.journal.jobs.items()
+        if digest not in run.journal.collected
+    }
 
 
 def _identity(run: Run, task: Task) -> dict[str, object]:

@@ -106,11 +106,12 @@ class Session:
         try:
             run.execute()
         except BaseException as error:
-            jobs = ", ".join(filter(None, run.journal.jobs.values())) or "none"
-            error.add_note(
-                f"{len(run.rounds[0])} finished rounds are kept in the POVM device's `records`, "
-                f"and the ids of the jobs sent in its `job_ids`: {jobs}."
-            )
+            if run.rounds[0] or run.journal.jobs:
+                jobs = ", ".join(filter(None, run.journal.jobs.values())) or "none"
+                error.add_note(
+                    f"The POVM device's `records` keep {len(run.rounds[0])} finished rounds, and "
+                    f"its `job_ids` the jobs that were sent: {jobs}."
+                )
             raise
         finally:
             records = [

@@ -62,6 +62,7 @@ class Journal:
     """
 
     jobs: dict[str, str] = field(default_factory=dict)
+    collected: set[str] = field(default_factory=set)  # the digests whose outcomes are in hand
     on_change: Callable[[], None] = lambda: None
 
     def note(self, digest: str, job_id: str) -> None:

@@ -20,6 +20,8 @@ def sampler_for(device: Any) -> Sampler:
     plugin = getattr(device, "target_device", device)
     if not any(base.__module__.startswith("pennylane_qiskit") for base in type(plugin).__mro__):
         return DeviceSampler(device)
+    if getattr(plugin, "short_name", "") == "qiskit.basicsim":  # SamplerV2 cannot run on it
+        return DeviceSampler(device)
     if hasattr(device, "original_device"):
         raise ValueError(
             f"Transforms applied to the Qiskit device ({device.transform}) would be skipped. "

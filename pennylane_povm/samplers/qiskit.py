@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from pennylane.operation import Operator
-from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
@@ -48,7 +47,7 @@ class QiskitSampler(Sampler):
     def __init__(self, device: Any) -> None:
         self._device = device
         self._register = list(device.wires)
-        if hasattr(device, "run_args"):  # qiskit.aer and qiskit.basicsim
+        if hasattr(device, "run_args"):  # qiskit.aer
             self._backend = copy.deepcopy(device.backend)
             known = {k: v for k, v in device.run_args.items() if hasattr(self._backend.options, k)}
             self._backend.set_options(**known)
@@ -62,10 +61,7 @@ class QiskitSampler(Sampler):
         if self._local and self._noise is None:
             self._noise = simulator_noise(self._backend)
         self.backend = self._backend.name
-        self.noiseless = self._noise is None and type(self._backend) in (
-            AerSimulator,
-            BasicSimulator,
-        )
+        self.noiseless = self._noise is None and type(self._backend) is AerSimulator
 
     def place(
         self,
@@ -84,10 +80,11 @@ class QiskitSampler(Sampler):
             pubs = [(built[p.request][0], built[p.request][1][p.settings]) for p in job.pubs]
             # Seed 0 means no seed to Runtime, and one seed would repeat its samples.
             seed = int(rng.integers(1, 2**31))
-            started.append((job, self._start(pubs, job.shots, seed, journal)))
+            digest = _digest(pubs, job.shots, seed)
+            started.append((job, digest, self._start(pubs, job.shots, seed, digest, journal)))
 
         outcomes = [np.empty((r.shots, len(r.stages)), np.uint8) for r in requests]
-        for job, handle in started:
+        for job, _, handle in started:
             for pub, result in zip(job.pubs, handle.result(), strict=True):
                 bits = result.data[REGISTER].to_bool_array(order="little").view(np.uint8)
                 rows = pub.first_rows[:, None] + np.arange(job.shots)
@@ -97,6 +94,7 @@ class QiskitSampler(Sampler):
                         f"instead of {rows.shape}."
                     )
                 outcomes[pub.request][rows] = requests[pub.request].outcomes_of(bits)
+        journal.collected.update(digest for _, digest, _ in started)
         return outcomes
 
     def workload(self, requests: Sequence[Request]) -> Workload:
@@ -138,16 +136,14 @@ class QiskitSampler(Sampler):
         return jobs
 
     def _start(
-        self, pubs: list[tuple[Any, np.ndarray]], shots: int, seed: int, journal: Journal
+        self,
+        pubs: list[tuple[Any, np.ndarray]],
+        shots: int,
+        seed: int,
+        digest: str,
+        journal: Journal,
     ) -> Any:
         """Send a job, or find it again if the journal says that it was sent."""
-        content = blake2b(f"{shots} {seed}".encode(), digest_size=16)
-        for circuit, values in pubs:
-            content.update(
-                repr([circuit.find_bit(q).index for i in circuit for q in i.qubits]).encode()
-            )
-            content.update(values.round(9) + 0.0)
-        digest = content.hexdigest()
         if digest in journal.jobs and (handle := self._retrieve(journal.jobs[digest])):
             return handle
 
@@ -186,3 +182,13 @@ class QiskitSampler(Sampler):
 def _pair_gates(request: Request) -> int:
     ansatz = 0 if request.blank else request.placed.circuit.num_nonlocal_gates()
     return ansatz + sum(stage.steps.count("c") for stage in request.stages)
+
+
+def _digest(pubs: list[tuple[Any, np.ndarray]], shots: int, seed: int) -> str:
+    content = blake2b(f"{shots} {seed}".encode(), digest_size=16)
+    for circuit, values in pubs:
+        content.update(
+            repr([circuit.find_bit(q).index for i in circuit for q in i.qubits]).encode()
+        )
+        content.update(values.round(9) + 0.0)
+    return content.hexdigest()

@@ -151,3 +151,13 @@ def test_cap_before_precision_is_said_plainly():
         result = measure(h2_ansatz, h2(), 3_000, precision=1e-4)
     assert (result.shots, result.converged) == (3_000, False)
     assert "not reached" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
+@pytest.mark.parametrize("wires", [1, 5])
+def test_a_constant_outcome_does_not_use_up_the_cap(wires):
+    result = measure(
+        lambda: None, qml.sum(*map(qml.Z, range(wires)), qml.I(0)), 10**7, precision=0.01
+    )
+    assert result.value == pytest.approx(wires + 1, abs=0.01)
+    assert result.shots < 5_000

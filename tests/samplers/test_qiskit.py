@@ -254,6 +254,19 @@ def test_a_failure_keeps_rounds_and_job_ids_and_sends_nothing_again(monkeypatch,
     assert agrees(device.records[0].estimate(H3), exact())
 
 
+def test_a_job_that_a_resumed_run_cannot_use_is_named(monkeypatch, jobs, tmp_path):
+    Interrupted(monkeypatch, jobs, KeyboardInterrupt)
+
+    def run(reserve):
+        device = qml.device("povm.qubit", adapt=povm.Adapt(reserve=reserve), **AER)
+        return povm.estimate(qnode(device), checkpoint=tmp_path / "run.povm")()
+
+    with pytest.raises(KeyboardInterrupt):
+        run(0.1)
+    with pytest.warns(povm.POVMWarning, match=jobs[1].handle.job_id()):
+        run(0.5)
+
+
 @pytest.mark.parametrize("kept", [True, False])
 def test_a_checkpoint_collects_the_job_in_flight(monkeypatch, jobs, tmp_path, recwarn, kept):
     service, backend = Interrupted(monkeypatch, jobs, KeyboardInterrupt), AerSimulator()
