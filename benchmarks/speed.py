@@ -49,13 +49,19 @@ def megabytes(field: str) -> float:
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def reset_peak_memory() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 def compare(work: str, ours: float, peer: str, theirs: float, unit: str = "s") -> None:
     print_row(
         [
             work,
             f"{rounded(ours)} {unit}",
             f"{peer}: {rounded(theirs)} {unit}",
-            f"{rounded(theirs / ours)}× faster",
+            f"{rounded(theirs / ours)}× faster"
+            if theirs > ours
+            else f"{ours / theirs:.1f}× the time",
         ]
     )
 
@@ -178,6 +184,7 @@ def sampling() -> None:
 def whole_job() -> None:
     problem = load_problem("LiH")
     result = problem.estimate(SHOTS, seed=0)
+    reset_peak_memory()  # finding the ground state is not part of the job
     ours = seconds(lambda: problem.estimate(SHOTS, seed=1), 2)
     work = f"Whole default job, LiH, peak {megabytes('VmHWM'):.0f} MB"
     plain = qml.device("default.qubit", wires=problem.wires)
@@ -225,7 +232,7 @@ def scaling() -> None:
         observable, angles, _ = large.synthetic(20, terms)
         start = time.perf_counter()
         record = large.measure(observable, angles, shots)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        reset_peak_memory()
         before = megabytes("VmRSS")
         record.estimate(observable)
         return time.perf_counter() - start, megabytes("VmHWM") - before

@@ -19,7 +19,8 @@ from .second_moment import moment_tensors, predicted_variance
 _MOST_SHOTS = 20_000  # of each fold
 _ITERATIONS = 12
 _LEAST_COMPLETENESS = 0.01
-_HEDGE_SHOTS = 5.0
+_HEDGE_SHOTS = 4.0
+_MOST_KURTOSIS = 50  # one outlier must not undo all adaptation
 _LEAST_HEDGE = 1e-3
 _STEP_FRACTIONS = (1.0, 0.5, 0.25)
 
@@ -34,8 +35,8 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
     tensors = []
     for fold in range(FOLDS):
         codes = measured.sample(without=fold, most=_MOST_SHOTS)
-        raw = moment_tensors(sums, measured.frame.scaled[0], bloch, codes)
-        tensors.append(_hedged(raw, len(codes)))
+        raw, effective_shots = moment_tensors(sums, measured.frame.scaled[0], bloch, codes)
+        tensors.append(_hedged(raw, max(effective_shots, len(codes) / _MOST_KURTOSIS)))
 
     locals = list(measured.povm.locals)
     kinds: dict[str, list[int]] = {}
@@ -53,7 +54,7 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
     return POVM.product(locals)
 
 
-def _hedged(tensors: np.ndarray, shots: int) -> np.ndarray:
+def _hedged(tensors: np.ndarray, shots: float) -> np.ndarray:
     """Add a few shots of a mixed state with all Paulis wanted: rare outcomes then stay tame."""
     hedge = max(_LEAST_HEDGE, _HEDGE_SHOTS / shots)
     scale = np.einsum("waa->w", tensors[:, 0]) / 4

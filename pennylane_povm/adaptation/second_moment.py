@@ -18,9 +18,10 @@ _CHUNK_WEIGHTS = 2**21
 
 def moment_tensors(
     sums: PauliSums, effects: np.ndarray, bloch: np.ndarray, codes: np.ndarray
-) -> np.ndarray:
-    """T as (wires, k, a, b), summed over observables and taken about their means.
+) -> tuple[np.ndarray, float]:
+    """T as (wires, k, a, b), and how many shots in effect carry it: few, if tails are heavy.
 
+    T is summed over the observables, and taken about their means.
     The shots `codes` come from the product POVM with `effects` (wires, M, 4).
     """
     wires, width = effects.shape[:2]
@@ -41,15 +42,17 @@ def moment_tensors(
     step = max(1, _CHUNK_WEIGHTS // len(parts))
     chunks = [codes[start : start + step] for start in range(0, len(codes), step)]
     means = np.sum([weigh(sums, chunk).sum(axis=1) for chunk in chunks], axis=0) / len(codes)
-    tensors = np.zeros((wires, 4, 4, 4))
+    tensors, squares = np.zeros((wires, 4, 4, 4)), []
     for chunk in chunks:
         factors = weigh(parts, chunk).reshape(len(sums), wires, 4, len(chunk))
         duals = b_matrices[np.arange(wires)[:, None], chunk.T].swapaxes(1, 2)  # (wires, 4, shots)
         centred = weigh(sums, chunk) - means[:, None]
+        squares.append(np.sum(centred**2, axis=0))
         factors[:, :, 0] = centred[:, None] - np.sum(factors * duals, axis=2)
         for k in range(4):
             tensors[:, k] += np.sum((factors * duals[:, k, None]) @ factors.swapaxes(2, 3), axis=0)
-    return tensors / len(codes)
+    shares = np.concatenate(squares) + 1e-100
+    return tensors / len(codes), 1 / np.sum((shares / shares.sum()) ** 2)
 
 
 def predicted_variance(effects: np.ndarray, bloch: np.ndarray, tensors: np.ndarray) -> np.ndarray:

@@ -139,7 +139,7 @@ def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool)
         largest = _largest_block(measured, sum(len(codes) for _, codes in data))
         return BlockwiseWeigher(measured, learn_state(data, largest), sums)
 
-    return map_threads(learn, range(FOLDS), heavy)
+    return map_threads(learn, range(FOLDS), heavy or measured.povm.is_joint)
 
 
 def _largest_block(measured: Round, training_shots: int) -> int:

@@ -35,7 +35,7 @@ def test_prediction_matches_the_exact_variance_of_a_povm_never_run():
     old, bloch = np.array([family.effects(family.start)] * 2), StateModel.mixed(2).bloch
     codes, probabilities = all_outcomes(old, state)
     shots = np.repeat(codes, np.round(probabilities * 200_000).astype(int), axis=0)
-    tensors = moment_tensors(sums, old, bloch, shots)
+    tensors, _ = moment_tensors(sums, old, bloch, shots)
 
     parameters = family.start + rng.normal(0, 0.1, (2, len(family.start)))
     new = np.array([family.effects(parameters[0]), old[1]])
