@@ -61,12 +61,14 @@ class Problem:
         return len(groups) * total
 
 
-def chain(symbols: str, spacing: float, **options) -> qml.operation.Operator:
+def chain(
+    symbols: str, spacing: float, basis: str = "sto-3g", charge: int = 0
+) -> qml.operation.Operator:
     """The Hamiltonian of atoms on a line, `spacing` Å apart, from `qml.qchem`."""
     atoms = symbols.split()
     coordinates = np.outer(np.arange(len(atoms)), [0, 0, spacing / BOHR])
-    molecule = qml.qchem.Molecule(atoms, coordinates, basis_name=options.pop("basis", "sto-3g"))
-    return qml.qchem.molecular_hamiltonian(molecule, **options)[0]
+    molecule = qml.qchem.Molecule(atoms, coordinates, charge=charge, basis_name=basis)
+    return qml.qchem.molecular_hamiltonian(molecule)[0]
 
 
 def read_problem(path: Path) -> Problem:

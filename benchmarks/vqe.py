@@ -2,13 +2,14 @@
 
 python -m benchmarks.vqe
 
-Both devices run the same gradient descent from the Hartree-Fock state, at a ladder of shots per
-circuit, and each is credited with its best rung. A run has arrived once three steps in a row are
-within 1.6 mHa, judged by the exact energy of its parameters.
+Both devices run the same gradient descent from the Hartree-Fock state. A run has arrived once three
+steps in a row are within 1.6 mHa, judged by the exact energy of its parameters. The QNode's shots
+double from 16 until nine runs in ten arrive within 14 steps.
 """
 
 import argparse
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pennylane as qml
@@ -18,16 +19,18 @@ from .problems import Problem, chain
 from .report import over_seeds, print_header, print_row, worker_pool
 
 ACCURACY, STEP_SIZE, MOST_STEPS = 1.6e-3, 0.4, 14
-MOLECULES = {
-    "H2": ("sto-3g", [16, 32, 64, 128, 256, 512]),
-    "H2 6-31G": ("6-31g", [250, 500, 1_000, 2_000, 4_000]),
-}
+MOLECULES = {"H2": ("H H", 0.74, "sto-3g", 0), "H3+": ("H H H", 0.9, "sto-3g", 1)}
 
 
 @cache
-def setup(basis: str):
+def setup(name: str):
     """The problem, and the excitations that its symmetry allows."""
-    problem = Problem("H2", chain("H H", 0.74, basis=basis))
+    problem = Problem(name, chain(*MOLECULES[name]))
+    # The ion's ground state is the lowest with two electrons, not the lowest of all.
+    excess = qml.qchem.particle_number(len(problem.wires)) - 2 * qml.I(0)
+    problem.given_state = Problem(
+        name, problem.hamiltonian + (excess @ excess).simplify()
+    ).solution[0]
     count, state = len(problem.wires), problem.solution[0]
     reference = qml.qchem.hf_state(2, count)
 
@@ -39,8 +42,8 @@ def setup(basis: str):
     return problem, reference, singles, doubles
 
 
-def total_shots(basis: str, device_name: str, shots: int, seed: int) -> float:
-    problem, reference, singles, doubles = setup(basis)
+def total_shots(name: str, device_name: str, shots: int, seed: int) -> float:
+    problem, reference, singles, doubles = setup(name)
 
     def circuit(angles):
         qml.AllSinglesDoubles(angles, problem.wires, reference, singles or None, doubles)
@@ -65,18 +68,17 @@ def total_shots(basis: str, device_name: str, shots: int, seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, default=10)
     seeds = parser.parse_args().seeds
     print_header("Molecule", "Device", "QNode shots", "Runs that arrive", "Median total shots")
     with worker_pool() as pool:
-        for name, (basis, ladder) in MOLECULES.items():
-            for device in ("povm.qubit", "default.qubit"):
-                for shots in ladder:
-                    totals = over_seeds(pool, partial(total_shots, basis, device, shots), seeds)
-                    arrived = np.isfinite(totals).sum()
-                    print_row(
-                        [name, device, shots, f"{arrived} of {seeds}", f"{np.median(totals):,.0f}"]
-                    )
+        for name, device in product(MOLECULES, ("povm.qubit", "default.qubit")):
+            for shots in (16 << rung for rung in range(12)):
+                totals = over_seeds(pool, partial(total_shots, name, device, shots), seeds)
+                if np.isfinite(totals).mean() >= 0.9:
+                    break
+            arrived = f"{np.isfinite(totals).sum()} of {seeds}"
+            print_row([name, device, shots, arrived, f"{np.median(totals):,.0f}"])
 
 
 if __name__ == "__main__":
