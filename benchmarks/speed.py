@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numba
@@ -232,10 +233,13 @@ def scaling() -> None:
         observable, angles, _ = large.synthetic(20, terms)
         start = time.perf_counter()
         record = large.measure(observable, angles, shots)
-        reset_peak_memory()
-        before = megabytes("VmRSS")
         record.estimate(observable)
-        return time.perf_counter() - start, megabytes("VmHWM") - before
+        elapsed = time.perf_counter() - start
+        tracemalloc.start()
+        record.estimate(observable)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return elapsed, peak / 2**20
 
     job(1_000, 50_000)
     time_before, memory_before = job(1_000, 300_000)

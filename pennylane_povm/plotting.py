@@ -116,6 +116,7 @@ def _draw_sphere(ax: Any, effects: np.ndarray) -> None:
     for axis, name in enumerate("XYZ"):
         ax.plot(*np.roll(ring, axis, axis=0), color="lightgrey", linewidth=0.8)
         ax.text(*1.2 * np.eye(3)[axis], name, ha="center", va="center")
+    effects = effects[effects[:, 0] > 0]
     for outcome, vector in enumerate(effects[:, 1:] / effects[:, 0].max()):
         ax.plot(
             *np.stack([0 * vector, vector], axis=1), color=f"C{outcome}", marker="o", markevery=[1]

@@ -100,3 +100,8 @@ def all_outcomes(effects, state):
     matrices = np.tensordot(effects, PAULIS, axes=1)
     operators = reduce(np.kron, matrices)  # along outcomes, rows and columns at once
     return codes, (operators @ state @ state.conj()).real
+
+
+def from_matrices(matrices):
+    """Effects (..., 2, 2) in Pauli coordinates."""
+    return np.einsum("...ij,aji->...a", matrices, PAULIS).real / 2

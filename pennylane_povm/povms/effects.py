@@ -30,11 +30,6 @@ def to_matrices(effects: np.ndarray) -> np.ndarray:
     return np.tensordot(effects, PAULIS, axes=1)
 
 
-def from_matrices(matrices: np.ndarray) -> np.ndarray:
-    """e_a = Tr(Π σ_a) / 2: (..., 2, 2) -> (..., 4)."""
-    return np.einsum("...ij,aji->...a", matrices, PAULIS).real / 2
-
-
 def frame_operator(effects: np.ndarray, state: np.ndarray = MIXED_STATE) -> np.ndarray:
     """F = Σ_m e_m e_mᵀ / p_m: effects (..., M, 4), state (..., 4) -> (..., 4, 4)."""
     return anp.einsum("...ma,...mb->...ab", _over_probability(effects, state), effects)

@@ -12,8 +12,9 @@ from pennylane_povm import Calibration, Dilation, Projective
 from pennylane_povm.calibration.experiments import Counts, Experiment, model_experiments
 from pennylane_povm.calibration.model import gate_channel
 from pennylane_povm.povms.detector import Site
-from pennylane_povm.povms.effects import from_matrices, pauli_basis, to_matrices
+from pennylane_povm.povms.effects import pauli_basis, to_matrices
 from pennylane_povm.povms.povm import LocalPOVM
+from tests.helpers import from_matrices
 
 PAIR, ALONE = Site(0, 1), Site(0)
 GATE_NOISE = 0.01

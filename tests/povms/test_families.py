@@ -8,8 +8,9 @@ from scipy.stats import unitary_group
 
 from pennylane_povm import Dilation, Projective
 from pennylane_povm.povms import simplex
-from pennylane_povm.povms.effects import b_matrix, from_matrices, to_matrices
+from pennylane_povm.povms.effects import b_matrix, to_matrices
 from pennylane_povm.povms.povm import LocalPOVM
+from tests.helpers import from_matrices
 
 seeds = st.integers(0, 2**32)
 FAMILIES = [
