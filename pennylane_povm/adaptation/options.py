@@ -14,8 +14,8 @@ class Adapt:
     Args:
         optimiser: "mixture" designs correlated settings on fixed bases. "gradient" moves every
             parameter of a product POVM, as the paper does. "none" keeps the POVM but still
-            measures in rounds. "auto" takes "mixture" for projective families with learned
-            duals and no relabelling, and "gradient" otherwise.
+            measures in rounds. "auto" chooses by the problem, and may also tilt a mixture's
+            bases or race the two optimisers: see docs/method.md.
         first_round: the shots of the first round.
         growth: the factor from one round's shots to the next's.
         step: for "gradient", the most that an angle moves per round, in radians.

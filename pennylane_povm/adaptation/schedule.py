@@ -82,7 +82,7 @@ class Precision:
         """The next round, from the last round's statistics and those of all; None to stop."""
         spent = sum(len(measured.settings) for measured in rounds)
         left, given = self.settings - spent, sum(measured.weight for measured in rounds)
-        open_weight = max(1 - given, 0.0) if given < 1 - 1e-9 else 0.0
+        open_weight = 1 - given if given < 1 - 1e-9 else 0.0
         if left < LEAST_SETTINGS:
             return None
         per_setting = last.variance * len(rounds[-1].settings)

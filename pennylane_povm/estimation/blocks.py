@@ -41,7 +41,7 @@ def _dependence(frame: Frame, codes: np.ndarray) -> np.ndarray:
     hot = np.zeros((len(codes), wires * width), np.float32)
     np.put_along_axis(hot, codes + width * np.arange(wires), 1, axis=1)
     joint = (hot.T @ hot).astype(float).reshape(wires, width, wires, width).swapaxes(1, 2)
-    same_setting = (frame.setting_of[:, :, None] == frame.setting_of[:, None, :]).astype(float)
+    same_setting = frame.same_setting
     rows, columns = joint @ same_setting[None], same_setting[:, None] @ joint
     totals = same_setting[:, None] @ rows
     ratio = np.divide(joint * totals, rows * columns, out=np.ones_like(joint), where=joint > 0)

@@ -1,6 +1,5 @@
 """Real Pauli sums as arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
@@ -32,21 +31,6 @@ class PauliSums:
         constants = np.bincount(owners[identity], summed[identity], minlength=count)
         keep = ~identity & (summed != 0)
         return cls(letters[keep], summed[keep].astype(float), owners[keep], constants.astype(float))
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["PauliSums"]) -> "PauliSums":
-        """All the observables of `parts`, in order."""
-        if len(parts) == 1:
-            return parts[0]
-        starts = np.cumsum([0, *map(len, parts)])
-        return cls(
-            np.concatenate([part.letters for part in parts]),
-            np.concatenate([part.coefficients for part in parts]),
-            np.concatenate(
-                [part.owners + start for part, start in zip(parts, starts, strict=False)]
-            ),
-            np.concatenate([part.constants for part in parts]),
-        )
 
     def __len__(self) -> int:
         return len(self.constants)

@@ -25,6 +25,11 @@ class Frame:
     setting_of: np.ndarray  # (wires, M) each outcome's setting; 0 for all relabelled outcomes
 
     @cached_property
+    def same_setting(self) -> np.ndarray:
+        """1 where two outcomes of a wire belong to one setting, else 0: (wires, M, M)."""
+        return (self.setting_of[:, :, None] == self.setting_of[:, None, :]).astype(float)
+
+    @cached_property
     def scaled(self) -> np.ndarray:
         """The effects of each component: (components, wires, M, 4)."""
         return self.scales[..., None] * self.effects
@@ -56,11 +61,8 @@ class Round:
         sizes = np.diff(np.outer(self.counts, np.arange(FOLDS + 1)) // FOLDS).ravel()
         starts = sizes.cumsum() - sizes
         shots = np.add.reduceat(self.repeats, starts)
-        cells = list(
-            zip(
-                *(a.tolist() for a in (starts, starts + sizes, shots.cumsum() - shots)), strict=True
-            )
-        )
+        table = np.stack([starts, starts + sizes, shots.cumsum() - shots], axis=1)
+        cells = [(start, stop, shot) for start, stop, shot in table.tolist()]
         return [cells[fold::FOLDS] for fold in range(FOLDS)]
 
     def chunks(

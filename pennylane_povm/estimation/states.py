@@ -65,8 +65,7 @@ def fit_bloch(data: Data) -> np.ndarray:
     for frame, codes in data:
         wires, width = frame.effects.shape[:2]
         counts = np.array([np.bincount(column, minlength=width) for column in codes.T])
-        same_setting = frame.setting_of[:, :, None] == frame.setting_of[:, None, :]
-        trials = (same_setting @ counts[..., None])[..., 0]
+        trials = (frame.same_setting @ counts[..., None])[..., 0]
         trace, vectors = frame.effects[..., 0], frame.effects[..., 1:]
         weighted = vectors / np.where(trace > 0, 2 * trace, 1)[..., None]
         normal = normal + (weighted * trials[..., None]).swapaxes(1, 2) @ vectors

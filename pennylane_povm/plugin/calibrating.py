@@ -75,7 +75,7 @@ def _measure(
     try:
         outcomes = session.sampler.run(requests, session.rng, journal)
     finally:
-        session.job_ids += filter(None, journal.jobs.values())
+        session.job_ids += journal.ids
     work = session.sampler.workload(requests)
     track(device.tracker, work, work.shots, simulations=0)
     for finding in calibrator.absorb(probes, outcomes):

@@ -107,7 +107,7 @@ class Session:
             run.execute()
         except BaseException as error:
             if run.rounds[0] or run.journal.jobs:
-                jobs = ", ".join(filter(None, run.journal.jobs.values())) or "none"
+                jobs = ", ".join(run.journal.ids) or "none"
                 error.add_note(
                     f"The POVM device's `records` keep {len(run.rounds[0])} finished rounds, and "
                     f"its `job_ids` the jobs that were sent: {jobs}."
@@ -120,7 +120,7 @@ class Session:
                 if rounds
             ]
             self.records += records
-            self.job_ids += filter(None, run.journal.jobs.values())
+            self.job_ids += run.journal.ids
             track(tracker, run.workload, run.calibration_shots - restored, len(tasks))
         for memory in self._memories.values():
             if memory.strategy is run.strategy:

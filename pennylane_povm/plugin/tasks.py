@@ -62,12 +62,11 @@ def make_task(
     observables = [o for o in map(observable_of, tape.measurements) if o is not None]
     operations = [op for op in tape.operations if not isinstance(op, qml.Snapshot | qml.Barrier)]
     circuit = _describe(operations)
-    extra = options.adaptation.targets if options.adaptation else ()
-    used = [op.wires for op in (*operations, *observables)]
-    wires = _ordered([*used, *(to_sentence(target).wires for target in extra)], register)
+    extra = list(map(to_sentence, options.adaptation.targets if options.adaptation else ()))
+    wires = _ordered([part.wires for part in (*operations, *observables, *extra)], register)
     limits.require(len(wires), limits.WIRES, "wires", "Measure fewer.")
     sums = to_pauli_sums(observables, wires)
-    targets = PauliSums.concatenate([sums, to_pauli_sums(extra, wires)]) if extra else sums
+    targets = to_pauli_sums([*observables, *extra], wires) if extra else sums
 
     families = families_for(options.family, wires, register or wires)
     try:

@@ -11,6 +11,8 @@ from pennylane.operation import Operator
 from ..povms.detector import Site
 from ..povms.stage import Stage
 
+_AUTO_SETTINGS = 2_000
+
 
 @dataclass(frozen=True, eq=False)
 class Placed:
@@ -64,6 +66,11 @@ class Journal:
     jobs: dict[str, str] = field(default_factory=dict)
     collected: set[str] = field(default_factory=set)  # the digests whose outcomes are in hand
     on_change: Callable[[], None] = lambda: None
+
+    @property
+    def ids(self) -> list[str]:
+        """The ids of the jobs that are known to have been sent."""
+        return list(filter(None, self.jobs.values()))
 
     def note(self, digest: str, job_id: str) -> None:
         """Remember a job."""
@@ -127,9 +134,9 @@ class Sampler(ABC):
     def workload(self, requests: Sequence[Request]) -> Workload:
         """What `run` would send."""
 
-    @abstractmethod
     def shots_per_setting(self, shots: int) -> int:
         """The value of `shots_per_setting="auto"` for an evaluation with this many shots."""
+        return even_repeats(shots, shots // _AUTO_SETTINGS)
 
 
 def even_repeats(shots: int, most: int) -> int:

@@ -9,9 +9,8 @@ from pennylane.operation import Operator
 from .. import limits
 from ..estimation.paulis import unique_rows
 from .ancillas import allocate_labels
-from .base import Journal, Placed, Request, Sampler, Workload, even_repeats
+from .base import Journal, Placed, Request, Sampler, Workload
 
-_AUTO_SETTINGS = 2_000
 _BATCH_ENTRIES = 2**22  # of all the density matrices that one tape may hold
 
 
@@ -59,9 +58,6 @@ class DeviceSampler(Sampler):
     def workload(self, requests: Sequence[Request]) -> Workload:
         circuits = sum(len(settings) for request in requests for settings, _ in _batches(request))
         return Workload(1, circuits, sum(request.shots for request in requests))
-
-    def shots_per_setting(self, shots: int) -> int:
-        return even_repeats(shots, shots // _AUTO_SETTINGS)
 
 
 def _batches(request: Request) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -13,7 +13,7 @@ from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from ..checks import warn
-from .base import Journal, Placed, Request, Sampler, Workload, even_repeats
+from .base import Journal, Placed, Request, Sampler, Workload
 from .qiskit_circuits import REGISTER, CircuitBuilder
 from .qiskit_noise import pruned_noise, simulator_noise
 
@@ -23,7 +23,6 @@ MOST_PAIR_GATES = 5_000_000  # of all bindings in one job; IBM rejects jobs with
 _MOST_SHOTS = 100_000
 # Aer seeds circuit i with seed + 2113 i and adds 1 per shot, so longer runs would overlap.
 _MOST_LOCAL_SHOTS = 2_000
-_AUTO_SETTINGS = 2_000
 
 
 @dataclass(frozen=True)
@@ -101,9 +100,6 @@ class QiskitSampler(Sampler):
         jobs = self._jobs(requests)
         bindings = sum(len(pub.settings) for job in jobs for pub in job.pubs)
         return Workload(len(jobs), bindings, sum(request.shots for request in requests))
-
-    def shots_per_setting(self, shots: int) -> int:
-        return even_repeats(shots, shots // _AUTO_SETTINGS)
 
     def _jobs(self, requests: Sequence[Request]) -> list[_Job]:
         most = _MOST_LOCAL_SHOTS if self._local else _MOST_SHOTS
