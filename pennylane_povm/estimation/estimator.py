@@ -18,7 +18,7 @@ from .blockwise import BlockwiseWeigher
 from .joint import JointWeigher
 from .moments import Moments
 from .paulis import PauliSums
-from .rounds import FOLDS, Round
+from .rounds import Round
 from .sensitivity import calibration_shifts
 from .states import StateModel, fit_register, learn_state
 from .statistics import Statistics, running_means
@@ -74,7 +74,7 @@ def estimate_last_round(
     """The estimate from the last round alone. The earlier ones only train its duals."""
     measured = rounds[-1]
     heavy = measured.shots * len(sums.coefficients) > _HEAVY
-    cells = [(fold, c) for fold in range(FOLDS) for c in range(len(measured.counts))]
+    cells = [(fold, c) for fold in range(measured.folds) for c in range(len(measured.counts))]
     task_shots = min(_TASK_SHOTS, _TASK_WEIGHTS // len(sums))
     with serial_blas():
         weighers = _weighers(rounds, sums, duals, heavy)
@@ -92,14 +92,14 @@ def estimate_last_round(
         shifts = {}
         if measured.detector is not None:
             gradients = map_threads(
-                lambda fold: weighers[fold].gradients(fold), range(FOLDS), heavy
+                lambda fold: weighers[fold].gradients(fold), range(measured.folds), heavy
             )
             shifts = calibration_shifts(measured, np.mean(gradients, axis=0))
 
     # The sample variance knows nothing of terms that hardly any setting measured.
     terms, hits = weighers[0].hits()
     unseen = np.bincount(terms.owners, (hits < _LEAST_HITS) * terms.coefficients**2, len(sums))
-    statistics = Statistics.of_cells(parts, 1 / FOLDS, np.sqrt(unseen), shifts)
+    statistics = Statistics.of_cells(parts, 1 / measured.folds, np.sqrt(unseen), shifts)
     return replace(statistics, value=statistics.value + sums.constants)
 
 
@@ -117,8 +117,8 @@ def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.nda
                 weigher.weighing(component),
             )
             cell = np.concatenate([weigh(codes)[0] for codes, _ in chunks])
-            weights.append((cell - cell.mean()) * measured.shots / (FOLDS * len(cell)))
-            total += cell.mean() / FOLDS
+            weights.append((cell - cell.mean()) * measured.shots / (measured.folds * len(cell)))
+            total += cell.mean() / measured.folds
     return np.concatenate(weights) + total
 
 
@@ -126,7 +126,9 @@ def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool)
     """One for each fold."""
     measured = rounds[-1]
     if duals == "canonical" and not measured.povm.is_joint:
-        return [BlockwiseWeigher(measured, StateModel.mixed(len(measured.sites)), sums)] * FOLDS
+        return [
+            BlockwiseWeigher(measured, StateModel.mixed(len(measured.sites)), sums)
+        ] * measured.folds
 
     earlier = [(other.frame, other.sample()) for other in rounds[-1 - _MOST_EARLIER_ROUNDS : -1]]
 
@@ -139,7 +141,7 @@ def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool)
         largest = _largest_block(measured, sum(len(codes) for _, codes in data))
         return BlockwiseWeigher(measured, learn_state(data, largest), sums)
 
-    return map_threads(learn, range(FOLDS), heavy or measured.povm.is_joint)
+    return map_threads(learn, range(measured.folds), heavy or measured.povm.is_joint)
 
 
 def _largest_block(measured: Round, training_shots: int) -> int:

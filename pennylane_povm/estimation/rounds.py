@@ -55,15 +55,20 @@ class Round:
         """The number of shots."""
         return len(self.outcomes)
 
+    @property
+    def folds(self) -> int:
+        """The parts that train each other's duals. The smallest rounds cannot be divided."""
+        return FOLDS if self.counts.min() >= LEAST_PER_COMPONENT else 1
+
     @cached_property
     def cells(self) -> list[list[tuple[int, int, int]]]:
         """For each fold and component: its first setting, its last plus one, and its first shot."""
-        sizes = np.diff(np.outer(self.counts, np.arange(FOLDS + 1)) // FOLDS).ravel()
+        sizes = np.diff(np.outer(self.counts, np.arange(self.folds + 1)) // self.folds).ravel()
         starts = sizes.cumsum() - sizes
         shots = np.add.reduceat(self.repeats, starts)
         table = np.stack([starts, starts + sizes, shots.cumsum() - shots], axis=1)
         cells = [(start, stop, shot) for start, stop, shot in table.tolist()]
-        return [cells[fold::FOLDS] for fold in range(FOLDS)]
+        return [cells[fold :: self.folds] for fold in range(self.folds)]
 
     def chunks(
         self, fold: int, component: int, shots: int
@@ -88,7 +93,9 @@ class Round:
 
     def sample(self, without: int | None = None, most: int = _SAMPLE_SHOTS) -> np.ndarray:
         """The codes of all folds but one, or of a fair part of them with about `most` shots."""
-        folds = [fold for fold in range(FOLDS) if fold != without]
+        folds = [fold for fold in range(self.folds) if fold != without]
+        if not folds:
+            return self.outcomes[:0]
         shots = np.ceil(self.counts * (most / self.counts.sum() / len(folds))).astype(int).tolist()
         return np.concatenate(
             [next(self.chunks(f, c, n))[0] for f in folds for c, n in enumerate(shots)]

@@ -72,7 +72,7 @@ def fit_bloch(data: Data) -> np.ndarray:
         target = target + np.einsum("wma,wm->wa", weighted, counts - trials * trace)
         shots += len(codes)
     vectors = np.linalg.solve(normal, target[..., None])[..., 0]
-    longest = shots / (shots + _PRIOR_SHOTS)
+    longest = max(shots, 1) / (max(shots, 1) + _PRIOR_SHOTS)
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True) / longest, 1)
     return np.concatenate([np.ones((wires, 1)), vectors], axis=1)
 

@@ -37,7 +37,9 @@ class Statistics:
         """The statistics of `scale` × the sum of independent cells' means."""
         counts = np.array([cell.count for cell in cells])[:, None]
         second, _, fourth = np.array([cell.powers for cell in cells]).swapaxes(0, 1)
-        factors = scale**2 / (counts * (counts - 1.0))
+        # One setting shows no spread: its own size has to stand in, with one degree of freedom.
+        second = np.where(counts > 1, second, np.square([cell.mean for cell in cells]))
+        factors = scale**2 / (counts * np.maximum(counts - 1.0, 1))
         # Small cells cannot show their tails, so they count as no lighter than normal ones.
         scatter = np.maximum(fourth - second**2 / counts, 2 * second**2 / (counts + 1))
         covariance = None

@@ -15,7 +15,7 @@ from ..calibration import storage as calibration_storage
 from ..calibration.calibration import Calibration
 from ..checks import require_choice, require_count, require_number
 from ..estimation.estimator import DUALS
-from ..estimation.rounds import LEAST_PER_COMPONENT, Round, build_frame
+from ..estimation.rounds import Round, build_frame
 from ..files import (
     MOST_JSON_BYTES,
     FileFormatError,
@@ -178,7 +178,7 @@ def _read_round(
     locals = tuple(_read_local(description, families) for description in entry["povms"])
     sites = tuple(Site(*map(label_from_json, site)) for site in entry["sites"])
     require(len(locals) == len(sites) == wires, "POVMs or sites")
-    counts = np.array([require_count("counts", c, LEAST_PER_COMPONENT) for c in entry["counts"]])
+    counts = np.array([require_count("counts", c, least=1) for c in entry["counts"]])
     shares, settings = np.array(entry["shares"], dtype=float), int(counts.sum())
     require(shares.shape == counts.shape and 0 < settings <= entry["shots"], "counts")
     bases, widths = np.array([local.ideal_effects.shape[:2] for local in locals]).T

@@ -6,7 +6,9 @@ import pytest
 
 import pennylane_povm as povm
 from pennylane_povm.estimation import estimator
+from pennylane_povm.estimation.rounds import Round
 from pennylane_povm.observables import to_pauli_sums
+from pennylane_povm.povms.povm import POVM
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
@@ -98,3 +100,18 @@ def test_covariances_match_the_spread_over_seeds():
     whitened = values @ np.linalg.cholesky(np.linalg.inv(predicted))
     np.testing.assert_allclose(np.cov(whitened.T), np.eye(2), atol=3.5 * np.sqrt(2 / 80))
     np.testing.assert_allclose(np.diag(found[0][1]), [r.stderr**2 for r in found[0][0]])
+
+
+@pytest.mark.parametrize("shots", [1, 2, 3, 5])
+def test_a_handful_of_shots_is_unbiased_and_flagged(shots):
+    rng, start = np.random.default_rng(shots), POVM.starting([povm.Projective()])
+    sums, bloch = to_pauli_sums([qml.Z(0) + 0.5 * qml.X(0)], [0]), np.array([0.6, 0, 0.8])
+    found = []
+    for _ in range(600):
+        settings = rng.integers(3, size=(shots, 1), dtype=np.uint8)
+        outcomes = (rng.uniform(-1, 1, settings.shape) > bloch[settings]).astype(np.uint8)
+        data = np.array([shots]), settings, np.ones(shots, int), outcomes
+        found.append(estimator.estimate_last_round([Round(start, *data, 1, (0,))], sums, "learned"))
+    values = np.array([statistics.value for statistics in found])
+    assert abs(values.mean() - 1.1) < 3.5 * values.std() / np.sqrt(len(values))
+    assert all(np.isfinite(s.stderr) and not s.reliable for s in found)
