@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..povms.detector import Site
 from ..povms.stage import Stage
 
 _AUTO_SETTINGS = 2_000
+# From IBM's guide "Estimate job run time". There is no term for each circuit.
+JOB_SECONDS = 2.0
+SHOT_SECONDS = 0.00035
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +97,15 @@ class Workload:
     jobs: int = 0
     circuits: int = 0
     shots: int = 0
+    seconds: float = 0.0  # the time that IBM would bill; 0 on devices that are not Qiskit's
 
     def __add__(self, other: "Workload") -> "Workload":
-        return Workload(
-            self.jobs + other.jobs, self.circuits + other.circuits, self.shots + other.shots
-        )
+        return Workload(*map(add, astuple(self), astuple(other)))
+
+
+def billed_seconds(jobs: int, shots: int) -> float:
+    """IBM's rule of thumb for the time that it bills, with short circuits and default options."""
+    return JOB_SECONDS * jobs + SHOT_SECONDS * shots
 
 
 class Sampler(ABC):

@@ -13,7 +13,7 @@ from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from ..checks import warn
-from .base import Journal, Placed, Request, Sampler, Workload
+from .base import Journal, Placed, Request, Sampler, Workload, billed_seconds
 from .qiskit_circuits import REGISTER, CircuitBuilder
 from .qiskit_noise import pruned_noise, simulator_noise
 
@@ -99,7 +99,8 @@ class QiskitSampler(Sampler):
     def workload(self, requests: Sequence[Request]) -> Workload:
         jobs = self._jobs(requests)
         bindings = sum(len(pub.settings) for job in jobs for pub in job.pubs)
-        return Workload(len(jobs), bindings, sum(request.shots for request in requests))
+        shots = sum(request.shots for request in requests)
+        return Workload(len(jobs), bindings, shots, billed_seconds(len(jobs), shots))
 
     def _jobs(self, requests: Sequence[Request]) -> list[_Job]:
         most = _MOST_LOCAL_SHOTS if self._local else _MOST_SHOTS
