@@ -12,7 +12,8 @@ from ..adaptation.loop import Run
 from ..adaptation.schedule import LEAST_SETTINGS
 from ..checks import require_number, warn
 from ..files import PathLike
-from ..records.result import UNRELIABLE, Result, to_results
+from ..records.record import to_results
+from ..records.result import UNRELIABLE, Result
 from .device import POVMDevice
 from .measurement import interleave, observable_of
 from .qnodes import Call, povm_device, read_call

@@ -22,7 +22,7 @@ from ..povms.povm import POVM
 from . import matrices, storage
 from .foreign import as_digits, round_from_samples
 from .matrices import MatrixResult
-from .result import to_results
+from .result import Progress, Result
 
 
 class Record:
@@ -210,6 +210,29 @@ class Record:
             limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
         sums = to_pauli_sums(observables, self.wires)
         return estimate_rounds(self._rounds, sums, duals, covariance=covariance, executor=executor)
+
+
+def to_results(
+    record: Record, observables: Sequence[Any], history: Sequence[Statistics]
+) -> list[Result]:
+    """One result for each observable, from the statistics after each of the record's rounds."""
+    shots = np.cumsum([measured.shots for measured in record._rounds]).tolist()
+    values = np.array([statistics.value for statistics in history]).T.tolist()
+    errors = np.array([statistics.stderr for statistics in history]).T.tolist()
+    calibration, reliable = np.sqrt(history[-1].calibration_variance), history[-1].reliable
+    return [
+        Result(
+            values[index][-1],
+            errors[index][-1],
+            float(calibration[index]),
+            shots[-1],
+            reliable=bool(reliable[index]),
+            history=tuple(map(Progress, shots, values[index], errors[index])),
+            record=record,
+            observable=observable,
+        )
+        for index, observable in enumerate(observables)
+    ]
 
 
 def _same_shots(one: Round, other: Round) -> bool:

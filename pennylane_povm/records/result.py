@@ -1,17 +1,9 @@
 """An estimate as the user sees it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
-
-from ..estimation.statistics import Statistics
-
-if TYPE_CHECKING:
-    from .record import Record
+from typing import Any, NamedTuple
 
 UNRELIABLE = "Too few shots, or too rare outcomes, support this error bar. Measure more shots."
 
@@ -36,7 +28,7 @@ class Result:
         reliable: False if the data cannot support the error bar.
         converged: whether `precision=` was reached; None without a target.
         history: the estimate after each round.
-        record: the measured data; None for an exact value.
+        record: the `Record` of the data; None for an exact value, or one from several circuits.
         observable: what was estimated.
     """
 
@@ -48,7 +40,7 @@ class Result:
     reliable: bool = True
     converged: bool | None = None
     history: tuple[Progress, ...] = ()
-    record: "Record | None" = None
+    record: Any = None
     observable: Any = None
 
     @property
@@ -81,26 +73,3 @@ class Result:
         if self.converged is False:
             cautions.append("The precision was not reached within the shots allowed.")
         return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}", details, cautions
-
-
-def to_results(
-    record: "Record", observables: Sequence[Any], history: Sequence[Statistics]
-) -> list[Result]:
-    """One result for each observable, from the statistics after each of the record's rounds."""
-    shots = np.cumsum([measured.shots for measured in record._rounds]).tolist()
-    values = np.array([statistics.value for statistics in history]).T.tolist()
-    errors = np.array([statistics.stderr for statistics in history]).T.tolist()
-    calibration, reliable = np.sqrt(history[-1].calibration_variance), history[-1].reliable
-    return [
-        Result(
-            values[index][-1],
-            errors[index][-1],
-            float(calibration[index]),
-            shots[-1],
-            reliable=bool(reliable[index]),
-            history=tuple(map(Progress, shots, values[index], errors[index])),
-            record=record,
-            observable=observable,
-        )
-        for index, observable in enumerate(observables)
-    ]
