@@ -7,7 +7,7 @@ MATRIX_WIRES = 8  # of an observable given as a matrix
 DENSITY_WIRES = 6  # of a reduced density matrix
 COVARIANCE_OBSERVABLES = 5_000
 STATE_VECTOR_WIRES = 28
-DENSITY_MATRIX_WIRES = 14  # default.mixed, ancillas included
+DENSITY_MATRIX_WIRES = 14  # default.mixed when it must run circuits, ancillas included
 
 
 def require(amount: int, limit: int, what: str, advice: str) -> None:

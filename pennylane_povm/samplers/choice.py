@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import pennylane as qml
+
 from .base import Sampler
 from .device import DeviceSampler
+from .mixed import MixedSampler
 from .state_vector import StateVectorSampler
 
 # Exact types: a device with added noise is a subclass that keeps the original's name.
@@ -15,6 +18,10 @@ _STATE_VECTOR_TYPES = {
 
 def sampler_for(device: Any) -> Sampler:
     """The fastest sampler that honours all of the device's noise."""
+    if not isinstance(device, qml.devices.Device):
+        device = qml.devices.LegacyDeviceFacade(device)
+    if isinstance(device, qml.devices.DefaultMixed):
+        return MixedSampler(device)
     if f"{type(device).__module__}.{type(device).__name__}" in _STATE_VECTOR_TYPES:
         return StateVectorSampler(device)
     plugin = getattr(device, "target_device", device)
