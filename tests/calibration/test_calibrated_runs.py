@@ -26,14 +26,13 @@ def device(**options):
         {"calibrate": povm.CalibrationPlan(interleave=True)},
         {"duals": "canonical", "calibrate": povm.CalibrationPlan(method="both")},
         {"family": povm.Projective(outcomes=4)},
-        {"family": {2: "dilation"}},
+        {"family": {2: "dilation"}, "adapt": False},
     ],
 )
 def test_calibration_removes_readout_bias(options):
     adapt = povm.Adapt(first_round=6_000, growth=5)
-    result = measure(
-        ansatz3, FRAGILE, 60_000, **noisy(adapt=adapt, shots_per_setting=10, **options)
-    )
+    options = {"adapt": adapt, "shots_per_setting": 10, **options}
+    result = measure(ansatz3, FRAGILE, 60_000, **noisy(**options))
     truth = exact(ansatz3, FRAGILE)
     assert agrees(result, truth, 3.5)
     assert not agrees(result.record.with_calibration(None).estimate(FRAGILE), truth, 3.5)
