@@ -50,7 +50,7 @@ def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> A
         mean = np.tensordot(measured.povm.shares, measured.frame.scaled, axes=1)
         for ax, wire in zip(row, wires, strict=True):
             _draw_sphere(ax, mean[record.wires.index(wire)])
-            ax.set_title(f"wire {wire}, {title}", fontsize=10)
+            ax.set_title(f"wire {wire}, {title}", fontsize=10, parse_math=False)
     return figure
 
 
@@ -70,8 +70,10 @@ def calibration(calibration: Calibration, *, ax: Any = None) -> Any:
             color=[f"C{outcome}" for outcome in range(len(errors))],
             label=["P(1|0)", "P(0|1)"] if native and position == 0 else None,
         )
-    ax.set_xticks(range(len(calibration.qubits)), [str(qubit) for qubit in calibration.qubits])
-    ax.set(xlabel="qubit", ylabel="error (%)", title=calibration.backend)
+    labels = [str(qubit) for qubit in calibration.qubits]
+    ax.set_xticks(range(len(labels)), labels, parse_math=False)
+    ax.set_title(calibration.backend, parse_math=False)
+    ax.set(xlabel="qubit", ylabel="error (%)")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax.figure

@@ -1,0 +1,19 @@
+import io
+
+import pennylane as qml
+import pytest
+from matplotlib import pyplot
+
+import pennylane_povm as povm
+
+
+@pytest.mark.parametrize("label", ["$\\frac$", "$x^2$"])
+def test_labels_stay_text(label):
+    device = qml.device("povm.qubit", wires=[label], device="default.mixed", seed=1)
+    result = povm.estimate(qml.QNode(lambda: qml.expval(qml.Z(label)), device, shots=1000))()
+    for figure in (povm.plotting.effects(result), povm.plotting.calibration(device.calibration)):
+        figure.savefig(io.BytesIO())
+        texts = [text for text in figure.findobj(pyplot.Text) if label in text.get_text()]
+        assert texts
+        assert not any(text.get_parse_math() for text in texts)
+        pyplot.close(figure)
