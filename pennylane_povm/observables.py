@@ -1,7 +1,9 @@
 """From the observables that users bring to Pauli sums as arrays."""
 
-from collections.abc import Hashable, Sequence
+from collections import deque
+from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
+from hashlib import blake2b
 from operator import matmul
 from typing import Any
 
@@ -12,9 +14,31 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from . import limits
 from .estimation.paulis import PauliSums
+from .povms.effects import PAULIS
 
 _LETTERS = {"X": 1, "Y": 2, "Z": 3}
-_IMAGINARY_TOLERANCE = 1e-9  # relative to the largest coefficient
+# Imaginary parts that count as rounding, relative to the largest coefficient: this many units in
+# the last place, and at least what is lost when numbers are printed with NumPy's eight digits.
+_ROUNDING_ULPS = 100
+_LEAST_ROUNDING = 1e-7
+_MOST_CONVERSIONS = 16
+
+
+class Conversions:
+    """Remembers the latest conversions by their content, so a changed observable is never stale."""
+
+    def __init__(self) -> None:
+        self._known: deque[tuple[Any, PauliSums]] = deque(maxlen=_MOST_CONVERSIONS)
+
+    def pauli_sums(self, observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
+        """As `to_pauli_sums`."""
+        content = tuple(wires), list(map(_content, observables))
+        for known, sums in self._known:
+            if known == content:
+                return sums
+        sums = to_pauli_sums(observables, wires)
+        self._known.appendleft((content, sums))
+        return sums
 
 
 def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
@@ -35,7 +59,7 @@ def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> Paul
         ) from None
     rows = np.repeat(np.arange(len(words)), np.fromiter(map(len, words), np.int64))
     letters[rows, places] = np.fromiter((_LETTERS[p] for w in words for p in w.values()), np.uint8)
-    coefficients = np.concatenate([_real_coefficients(sentence) for sentence in sentences])
+    coefficients = np.concatenate(list(map(_real_coefficients, sentences, observables)))
     owners = np.repeat(np.arange(len(sentences)), sizes)
     return PauliSums.from_terms(letters, coefficients, owners, len(sentences))
 
@@ -63,39 +87,80 @@ def to_sentence(observable: Any) -> PauliSentence:
 
 
 def _decompose(observable: Operator) -> PauliSentence:
+    matrix, wires = _matrix(observable), observable.wires
+    if not np.all(np.isfinite(matrix)):
+        raise ValueError(f"The observable {observable.name} holds NaN or infinity.")
+    # Tr(P M) / 2ⁿ, wire by wire. `qml.pauli_decompose` takes seconds on eight wires.
+    tensor = matrix.reshape([2] * 2 * len(wires))
+    for left in range(len(wires), 0, -1):
+        tensor = np.tensordot(tensor, PAULIS / 2, axes=([0, left], [2, 1]))
+    kept = np.abs(tensor) > _ROUNDING_ULPS * np.finfo(float).eps * np.abs(tensor).max()
+    words = (
+        PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, row, strict=True) if letter})
+        for row in np.argwhere(kept).tolist()
+    )
+    return PauliSentence(zip(words, tensor[kept].tolist(), strict=True))
+
+
+def _matrix(observable: Operator) -> np.ndarray:
     limits.require(
         len(observable.wires),
         limits.MATRIX_WIRES,
         f"wires in a {observable.name} observable",
         "Write it as a sum of Pauli words.",
     )
-    if observable.has_matrix:
+    if isinstance(observable, qml.Hermitian):  # its `matrix` checks in double precision alone
+        matrix = np.asarray(qml.math.unwrap(observable.data)[0])
+    elif observable.has_matrix:
         matrix = np.asarray(qml.math.unwrap([observable.matrix()])[0])
     elif observable.has_sparse_matrix:
         matrix = observable.sparse_matrix().toarray()
     else:
         raise ValueError(f"The observable {observable.name} has neither Pauli terms nor a matrix.")
-    if not np.all(np.isfinite(matrix)):
-        raise ValueError(f"The observable {observable.name} holds NaN or infinity.")
-    # PennyLane drops coefficients below an absolute tolerance.
-    scale = np.abs(matrix).max() or 1.0
-    options = {"wire_order": observable.wires, "pauli": True, "check_hermitian": False}
-    return qml.pauli_decompose(matrix / scale, **options) * scale
+    if matrix.ndim != 2:
+        raise ValueError("An observable's parameters must not be batches.")
+    return matrix
 
 
-def _real_coefficients(sentence: PauliSentence) -> np.ndarray:
+def _content(observable: Any) -> Any:
+    """Equal for observables that convert alike, and far quicker to find than the conversion."""
+    if not isinstance(observable, Operator) or observable.pauli_rep is not None:
+        sentence = to_sentence(observable)
+        return list(sentence), _coefficients(sentence).tobytes()
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        return observable.name, list(map(_content, observable.operands))
+    if isinstance(observable, qml.ops.SProd):
+        return _content(observable.base), _coefficients({None: observable.scalar}).tobytes()
+    matrix = _matrix(observable)
+    return observable.wires.labels, matrix.dtype, blake2b(matrix.tobytes()).digest()
+
+
+def _coefficients(sentence: Mapping[Any, Any]) -> np.ndarray:
     values = list(sentence.values())
     if not all(isinstance(value, float | complex | int | np.number) for value in values):
         values = qml.math.unwrap(values)
         if any(np.ndim(value) for value in values):
             raise ValueError("An observable's coefficients must be numbers, not batches of them.")
-    coefficients = np.array(values, dtype=complex)
+    return np.array(values, dtype=complex)
+
+
+def _rounding(observable: Any, sentence: PauliSentence) -> float:
+    """The relative rounding error of the least precise number that the observable came with."""
+    numbers = [*getattr(observable, "data", ()), *sentence.values()]
+    kinds = {str(getattr(number, "dtype", "")).removeprefix("torch.") for number in numbers}
+    known = kinds & {"float16", "float32", "complex64"}
+    return max([_LEAST_ROUNDING, *(_ROUNDING_ULPS * float(np.finfo(kind).eps) for kind in known)])
+
+
+def _real_coefficients(sentence: PauliSentence, observable: Any) -> np.ndarray:
+    coefficients = _coefficients(sentence)
+    rounding = _rounding(observable, sentence) if coefficients.imag.any() else 0
     largest = np.abs(coefficients).max(initial=0)
     for problem, bad in [
         ("is not finite", ~np.isfinite(coefficients)),
-        ("is not Hermitian", np.abs(coefficients.imag) > _IMAGINARY_TOLERANCE * largest),
+        ("is not Hermitian", np.abs(coefficients.imag) > rounding * largest),
     ]:
         if bad.any():
-            word, value = list(sentence)[bad.argmax()], values[bad.argmax()]
+            word, value = list(sentence)[bad.argmax()], list(sentence.values())[bad.argmax()]
             raise ValueError(f"The observable {problem}: {word} has the coefficient {value}.")
     return coefficients.real
