@@ -1,7 +1,6 @@
 """The sampler for noiseless state-vector simulators: simulate once, then sample the POVM."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from .ancillas import allocate_labels
 from .base import Journal, Placed, Request, Sampler, Workload
 from .collapse import sample_state
 
+_NORM_TOLERANCE = 1e-3  # ample for thousands of gates in single precision
+
 
 class StateVectorSampler(Sampler):
     """Samples from the state that default.qubit or lightning.qubit computes."""
@@ -24,6 +25,11 @@ class StateVectorSampler(Sampler):
         self.backend = device.name
         self._device_type: Any = type(device)
         self._last: tuple[Placed | None, np.ndarray] = (None, np.empty(0))
+        self._simulators: dict[tuple[Hashable, ...], tuple[Any, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Both are caches, and lightning's state vector cannot be pickled.
+        return {**vars(self), "_last": (None, np.empty(0)), "_simulators": {}}
 
     def place(
         self,
@@ -38,7 +44,7 @@ class StateVectorSampler(Sampler):
             'Try device="qiskit.aer" with method="matrix_product_state".',
         )
         sites = allocate_labels(wires, ancillas, None)
-        device, pipeline = _simulator(self._device_type, tuple(wires))
+        device, pipeline = self._simulator(tuple(wires))
         [tape], _ = pipeline([qml.tape.QuantumScript(operations, [qml.state()])])
         return Placed(sites, (device, tape))
 
@@ -53,11 +59,23 @@ class StateVectorSampler(Sampler):
     def shots_per_setting(self, shots: int) -> int:
         return 1
 
+    def _simulator(self, wires: tuple[Hashable, ...]) -> tuple[Any, Any]:
+        """A simulator of exactly these wires, which fixes the order of the state's axes."""
+        if wires not in self._simulators:
+            device = self._device_type(wires=wires, seed=0)  # leaves NumPy's global stream alone
+            self._simulators = {wires: (device, device.preprocess_transforms())}
+        return self._simulators[wires]
+
     def _state(self, placed: Placed) -> np.ndarray:
         """Only the latest state is kept: rounds reuse it, and batches would fill the memory."""
         if self._last[0] is not placed:
             device, tape = placed.circuit
-            self._last = placed, np.asarray(device.execute(tape)).ravel()
+            state = np.asarray(device.execute(tape)).ravel()
+            if not abs((norm := np.vdot(state, state).real) - 1) < _NORM_TOLERANCE:
+                raise ValueError(
+                    f"The probabilities sum to {norm:.6g}, not 1: some gate is not unitary."
+                )
+            self._last = placed, state
         return self._last[1]
 
     def _sample(self, request: Request, rng: np.random.Generator) -> np.ndarray:
@@ -68,10 +86,3 @@ class StateVectorSampler(Sampler):
             settings = np.repeat(settings, request.repeats, axis=0)
         bras = stack_padded(stage.bras for stage in request.stages)
         return sample_state(state, bras, settings, rng)
-
-
-@lru_cache(maxsize=1)
-def _simulator(device_type: type, wires: tuple[Hashable, ...]) -> tuple[Any, Any]:
-    """A simulator of exactly these wires, which fixes the order of the state's axes."""
-    device = device_type(wires=wires)
-    return device, device.preprocess_transforms()
