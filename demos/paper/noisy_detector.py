@@ -101,8 +101,7 @@ class NoisyDetectorSampler(StateVectorSampler):
 def noisy_device(wires: int, **options) -> qml.devices.Device:
     """A "povm.qubit" device whose sampler has Hanoi's measurement noise."""
     device = qml.device("povm.qubit", wires=wires, **options)
-    device._session.sampler = NoisyDetectorSampler(device.inner)
-    device.reset()
+    device.sampler = NoisyDetectorSampler(device.inner)
     return device
 
 

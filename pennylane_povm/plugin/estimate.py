@@ -1,23 +1,23 @@
 """`povm.estimate`: a QNode's expectation values with their errors and data."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
 from ..adaptation.loop import Run
 from ..adaptation.schedule import LEAST_SETTINGS
 from ..checks import require_number, warn
 from ..files import PathLike
-from ..records.record import to_results
 from ..records.result import UNRELIABLE, Result
-from .device import POVMDevice
-from .measurement import interleave, observable_of
+from .batch import Batch, Goal
+from .inner import default_shots
+from .outputs import Outputs
 from .qnodes import Call, povm_device, read_call
-from .tasks import Task
 
 _QUIET_SECONDS = 2.0
 
@@ -31,7 +31,8 @@ def estimate(
 ) -> Callable[..., Any]:
     """A function like the QNode that returns a `Result` in place of each expectation value.
 
-    Broadcast arguments give a list of results; a shot vector gives a tuple of outputs.
+    Broadcast arguments give a list of results; a shot vector gives a tuple of outputs. Errors
+    are carried through the post-processing of transforms, such as `mitigate_with_zne`.
 
     Args:
         precision: stop once every standard error is this small. The QNode's shots are the cap.
@@ -45,54 +46,64 @@ def estimate(
 
     @wraps(qnode.func)
     def estimating(*args: Any, **kwargs: Any) -> Any:
+        if not qnode.shots and "shots" not in kwargs:
+            if precision is not None or checkpoint is not None:
+                raise ValueError("precision and checkpoint need shots: use qml.set_shots.")
+            if default_shots(device.inner):
+                raise ValueError(
+                    f"{device.inner.name} samples even without shots, so its value would "
+                    "neither be exact nor have an error bar. Give shots with qml.set_shots."
+                )
         call = read_call(qnode, args, kwargs)
-        shots = call.tapes[0].shots
-        if not shots and (precision is not None or checkpoint is not None):
-            raise ValueError("precision and checkpoint need shots: use qml.set_shots.")
-        if checkpoint is not None and (call.broadcast or shots.has_partitioned_shots):
-            raise ValueError("A checkpoint holds one circuit: no broadcasting or shot vectors.")
-
-        # Each entry of a broadcast gets a run of its own, free to adapt and to stop.
-        tasks = [device._task(tape) for tape in call.tapes] if shots else []
-        options: dict[str, Any] = {"precision": precision, "cold": checkpoint is not None}
-        runs = [[device._session.make_run([task], n, **options) for task in tasks] for n in shots]
-        device._start_execution()
-        others = device._pass_through(call.tapes)
-        if not shots:
-            return _shape(call, [[]] * len(call.tapes), others, None)
-        outputs = []
-        for copy, row in enumerate(runs):
-            pairs = zip(row, tasks, strict=True)
-            results = [_run(device, run, task, checkpoint, progress) for run, task in pairs]
-            outputs.append(_shape(call, results, others, copy))
-        return tuple(outputs) if shots.has_partitioned_shots else outputs[0]
+        batch = device.prepare(call.tapes, call.config, Goal(precision, checkpoint, call.broadcast))
+        if precision is not None:
+            _tighten(batch, call, precision)
+        total = sum(each.run.shots for each in batch.evaluations)
+        with _progress_bar(total, progress) as bar:
+            for run, _ in batch.runs:
+                run.on_round.append(partial(_advance, bar, run))
+            batch.measure()
+        return Outputs(call, batch, batch.values).with_results(partial(_judge, batch, precision))
 
     return estimating
 
 
-def _run(
-    device: POVMDevice, run: Run, task: Task, checkpoint: PathLike | None, progress: bool | None
-) -> list[Result]:
-    with _progress_bar(run.shots, progress) as bar:
-        run.on_round.append(lambda: bar.update(sum(r.shots for r in run.rounds[0]) - bar.n))
-        [record] = device._session.execute(run, [task], device.tracker, checkpoint)
-        results = to_results(record, task.observables, run.statistics())
-    return [_judge(result, run) for result in results]
+def _tighten(batch: Batch, call: Call, precision: float) -> None:
+    """Aim each circuit at the precision that the outputs need after post-processing."""
+    count = sum(len(each.task.sums) for each in batch.evaluations)
+    if count and not batch.passthrough.workloads():
+        # Any values serve for linear post-processing. `_judge` sees whether the aim was met.
+        gain = Outputs(call, batch, np.linspace(0.9, 0.5, count)).gain()
+        for run, _ in batch.runs:
+            run.precision = precision / gain
 
 
-def _judge(result: Result, run: Run) -> Result:
-    """Add what only the run knows, and warn of what the user must not miss."""
-    converged = None if run.precision is None else result.stderr <= run.precision
-    if converged is False:
-        if run.shots - result.shots < LEAST_SETTINGS * run.repeats:
-            cause = f"The cap of {run.shots:,} shots came first"
-        else:
+def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
+    """Say whether the precision was reached, and warn of what the user must not miss."""
+    converged = None if precision is None else result.stderr <= precision
+    if precision is not None and not converged:
+        caps = [
+            each.run.shots
+            for each in batch.evaluations
+            if result.record in (None, each.record)
+            and each.run.shots - each.record.shots < LEAST_SETTINGS * each.run.repeats
+        ]
+        if caps:
+            cause = f"The cap of {caps[0]:,} shots came first"
+        elif result.calibration_stderr:
             cause = f"The calibration alone has an error of {result.calibration_stderr:.3g}"
-        miss = f"the standard error is {result.stderr:.3g}, not the precision {run.precision:g}"
-        warn(f"{cause}: {miss}.")
+        else:
+            cause = "The post-processing magnified the errors more than foreseen"
+        warn(
+            f"{cause}: the standard error is {result.stderr:.3g}, not the precision {precision:g}."
+        )
     if not result.reliable:
         warn(UNRELIABLE)
-    return replace(result, calibration_shots=run.calibration_shots, converged=converged)
+    return replace(result, converged=converged)
+
+
+def _advance(bar: Any, run: Run) -> None:
+    bar.update(sum(rounds[-1].shots for rounds in run.rounds))
 
 
 def _progress_bar(shots: int, progress: bool | None) -> Any:
@@ -103,21 +114,4 @@ def _progress_bar(shots: int, progress: bool | None) -> Any:
     delay = 0 if progress else _QUIET_SECONDS
     return tqdm(
         total=shots, unit="shot", unit_scale=True, leave=False, delay=delay, disable=not shown
-    )
-
-
-def _shape(
-    call: Call, results: Sequence[Sequence[Result]], others: dict[int, Any], copy: int | None
-) -> Any:
-    """One shot copy's output, from each tape's results and the inner device's; None if exact."""
-    rows = []
-    for index, tape in enumerate(call.tapes):
-        row = interleave(tape, results[index], others.get(index), copy or 0)
-        if copy is None:
-            observables = map(observable_of, tape.measurements)
-            pairs = zip(row, observables, strict=True)
-            row = tuple(v if o is None else Result(float(v), 0.0, observable=o) for v, o in pairs)
-        rows.append(row)
-    return call.shaped(
-        [list(column) for column in zip(*rows, strict=True)] if call.broadcast else rows[0]
     )

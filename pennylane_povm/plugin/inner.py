@@ -1,12 +1,17 @@
-"""Building the inner device from its name."""
+"""The inner device: building it, and what must be known of its kind."""
 
+import copyreg
 import difflib
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
+from ..povms.choice import listed_families
+from ..povms.stage import has_ancilla
+from ..samplers.base import Sampler
+from ..samplers.choice import sampler_for
 from .options import OPTION_NAMES
 
 _SEED_KEYWORDS = {
@@ -16,11 +21,64 @@ _SEED_KEYWORDS = {
     "lightning.qubit": "seed",
     "qiskit.aer": "seed_simulator",
 }
+_QISKIT_SHOTS = 1024  # what pennylane-qiskit takes when it is given none
 
 
-def build_device(
-    name: str, wires: Any, keywords: dict[str, Any], rng: np.random.Generator
-) -> qml.devices.Device:
+def as_device(device: Any) -> Device | None:
+    """The device as a QNode would hold it; None if a QNode would refuse it."""
+    if isinstance(device, LegacyDevice):
+        return LegacyDeviceFacade(device)
+    return device if isinstance(device, Device) else None
+
+
+def inner_device(
+    device: Any, wires: Any, keywords: dict[str, Any], rng: np.random.Generator
+) -> Device:
+    """The device that the `device=` option stands for."""
+    if isinstance(device, str):
+        return _build(device, wires, keywords, rng)
+    if (inner := as_device(device)) is None:
+        raise TypeError(f"device must be a PennyLane device or its name, got {device!r}.")
+    if keywords:
+        raise TypeError(f"Unknown options {list(keywords)}; known are {', '.join(OPTION_NAMES)}.")
+    return inner
+
+
+def inner_sampler(
+    inner: Device, device: Any, keywords: dict[str, Any], family: Any, rng: np.random.Generator
+) -> Sampler:
+    """The inner device's sampler. A device given by name gets more wires if ancillas need them."""
+    sampler = sampler_for(inner)
+    families = [each for each in listed_families(family) if has_ancilla(each.steps)]
+    finds_its_own = sampler.noiseless or is_qiskit(inner)
+    if not families or not inner.wires or not isinstance(device, str) or finds_its_own:
+        return sampler
+    named = [wire for each in families for wire in getattr(each, "ancillas", None) or ()]
+    spare = [f"ancilla of {wire}" for wire in inner.wires]
+    wider = list(dict.fromkeys([*inner.wires, *named, *spare]))
+    return sampler_for(_build(device, wider, keywords, rng))
+
+
+def untransformed(device: Device) -> Device:
+    """The device without the transforms, such as `qml.add_noise`, that were applied to it."""
+    while hasattr(device, "original_device"):
+        device = device.original_device
+    return device
+
+
+def is_qiskit(device: Device) -> bool:
+    """Whether the device is one of pennylane-qiskit's."""
+    plugin = type(getattr(device, "target_device", device))
+    return any(base.__module__.startswith("pennylane_qiskit") for base in plugin.__mro__)
+
+
+def default_shots(device: Device) -> int | None:
+    """The shots that the device spends on a tape that has none; None if it is then exact."""
+    sampling = is_qiskit(device) and not getattr(device, "_is_state_backend", False)
+    return _QISKIT_SHOTS if sampling else None
+
+
+def _build(name: str, wires: Any, keywords: dict[str, Any], rng: np.random.Generator) -> Device:
     """The device `name`, seeded if it is a known simulator.
 
     A `noise_model` of PennyLane's own is added to it with `qml.add_noise`.
@@ -45,6 +103,11 @@ def build_device(
     return device if noise is None else qml.add_noise(device, noise)
 
 
-def with_ancilla_wires(wires: Sequence[Hashable], named: Sequence[Hashable]) -> list[Hashable]:
-    """The wires, the named ancillas, and a spare wire for each wire."""
-    return list(dict.fromkeys([*wires, *named, *(f"ancilla of {wire}" for wire in wires)]))
+def _restore_facade(attributes: dict[str, Any]) -> LegacyDeviceFacade:
+    facade = object.__new__(LegacyDeviceFacade)
+    facade.__dict__.update(attributes)
+    return facade
+
+
+# Left to itself, pickle asks an empty facade for `__setstate__`, which recurses without end.
+copyreg.pickle(LegacyDeviceFacade, lambda facade: (_restore_facade, (vars(facade),)))

@@ -1,7 +1,8 @@
 """The `povm.expval` measurement process."""
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import pennylane as qml
@@ -93,21 +94,48 @@ def is_estimated(tape: QuantumScript, measurement: MeasurementProcess) -> bool:
     return bool(tape.shots) and observable_of(measurement) is not None
 
 
-def interleave(tape: QuantumScript, ours: Iterable[Any], others: Any, copy: int) -> tuple[Any, ...]:
-    """One shot copy's result for each measurement, from the POVM's and the inner device's."""
-    flags = [is_estimated(tape, measurement) for measurement in tape.measurements]
-    if not all(flags):
-        others = others[copy] if tape.shots.has_partitioned_shots else others
-        others = (others,) if flags.count(False) == 1 else others
-    sources = iter(() if all(flags) else others), iter(ours)
-    return tuple(next(sources[flag]) for flag in flags)
+def nest(
+    tape: QuantumScript, ours: Iterator[Any], others: Any, change: Callable[[Any], Any] | None
+) -> Any:
+    """A tape's result in PennyLane's nesting, from the POVM's values and the inner device's.
+
+    `change` is applied to the result of each measurement that is no expectation value.
+    """
+    theirs = sum(not is_estimated(tape, measurement) for measurement in tape.measurements)
+    if theirs == len(tape.measurements) and change is None:
+        return others
+    partitioned, copies = tape.shots.has_partitioned_shots, []
+    for number in range(tape.shots.num_copies if partitioned else 1):
+        rest = others[number] if partitioned and theirs else others
+        rest, row = iter(rest if theirs > 1 else [rest]), []
+        for measurement in tape.measurements:
+            result = next(ours if is_estimated(tape, measurement) else rest)
+            row.append(change(result) if change and observable_of(measurement) is None else result)
+        copies.append(row[0] if len(row) == 1 else tuple(row))
+    return tuple(copies) if partitioned else copies[0]
 
 
 def with_plain_expvals(tape: QuantumScript) -> QuantumScript:
-    """The tape with `qml.expval` in place of `povm.expval`, for the inner device."""
-    with qml.QueuingManager.stop_recording():
+    """The tape with `qml.expval` in place of `povm.expval`, for PennyLane's own machinery."""
+    if not any(isinstance(m, POVMExpectation) for m in tape.measurements):
+        return tape
+    with unrecorded():
         measurements = [
             qml.expval(m.observable) if isinstance(m, POVMExpectation) else m
             for m in tape.measurements
         ]
-    return tape.copy(measurements=measurements)
+    # The observables that come to light bring parameters, which move those after them.
+    owners = [m for m in measurements if m.obs is not None for _ in m.obs.data]
+    gates = sum(len(operation.data) for operation in tape.operations)
+    kept = {id(m) for m in tape.measurements}
+    places = [*range(gates), *(gates + i for i, m in enumerate(owners) if id(m) in kept)]
+    trainable = [places[index] for index in tape.trainable_params]
+    return tape.copy(measurements=measurements, trainable_params=trainable)
+
+
+@contextmanager
+def unrecorded() -> Iterator[None]:
+    """Keep new operators out of all circuits, also those that other threads are recording."""
+    # All threads share PennyLane's queue; an AnnotatedQueue holds its lock.
+    with qml.queuing.AnnotatedQueue(), qml.QueuingManager.stop_recording():
+        yield

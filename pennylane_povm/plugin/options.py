@@ -20,7 +20,7 @@ class Options:
     duals: str = "learned"
     calibrate: Any = "auto"
     shots_per_setting: Any = "auto"
-    seed: Any = None
+    seed: Any = "global"
 
     def __post_init__(self) -> None:
         listed_families(self.family)

@@ -12,14 +12,15 @@ from .qnodes import povm_device, read_call
 
 @dataclass(frozen=True)
 class Plan:
-    """The cost of one call. `circuits` counts each setting of each PUB or tape."""
+    """The cost of one call, with all that goes straight to the inner device."""
 
     jobs: int
-    circuits: int
+    circuits: int  # each setting of each PUB or tape
     shots: int
-    calibration_shots: int
+    calibration_shots: int  # besides `shots`
     rounds: int
-    qubits: tuple[Any, ...]  # where the wires are read, in the device's order
+    qubits: tuple[Any, ...]  # where the first circuit's wires are read, in the device's order
+    seconds: float  # the time that IBM would bill; 0 on devices that are not Qiskit's
 
 
 def plan(qnode: qml.QNode) -> Callable[..., Plan]:
@@ -29,12 +30,12 @@ def plan(qnode: qml.QNode) -> Callable[..., Plan]:
     @wraps(qnode.func)
     def planning(*args: Any, **kwargs: Any) -> Plan:
         call = read_call(qnode, args, kwargs)
-        shots = call.tapes[0].shots
-        if not shots or shots.has_partitioned_shots:
-            raise ValueError(f"povm.plan needs one number of shots, got {shots}.")
-        tasks = [device._task(tape) for tape in call.tapes]
-        work, calibration, rounds = device._session.make_run(tasks, shots.total_shots).forecast()
-        qubits = tuple(site.qubit for site in tasks[0].placed.sites)
-        return Plan(work.jobs, work.circuits, work.shots - calibration, calibration, rounds, qubits)
+        if not all(tape.shots for tape in call.tapes):
+            raise ValueError("povm.plan needs shots: use qml.set_shots.")
+        batch = device.prepare(call.tapes, call.config)
+        work, calibration, rounds = batch.forecast()
+        sites = batch.evaluations[0].task.placed.sites if batch.evaluations else ()
+        shots, qubits = work.shots - calibration, tuple(site.qubit for site in sites)
+        return Plan(work.jobs, work.circuits, shots, calibration, rounds, qubits, work.seconds)
 
     return planning

@@ -1,4 +1,4 @@
-"""Reading a QNode as `qml.specs` does: its device, its tapes and the shape of its output."""
+"""A QNode's call, stopped before the device executes: its own and its device's pipelines."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
+from pennylane.devices import ExecutionConfig, MCMConfig
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.workflow.qnode import _to_qfunc_output_type
 
 from .device import POVMDevice, warn_of_misplaced_noise
 from .measurement import observable_of
@@ -17,13 +19,19 @@ from .measurement import observable_of
 class Call:
     """One call of a QNode, before anything is measured."""
 
-    tapes: Sequence[QuantumScript]  # one for each broadcast entry
+    tapes: Sequence[QuantumScript]  # as the device would get them
+    config: ExecutionConfig
+    postprocess: Callable[[Any], Any]  # from the tapes' results to the QNode's output
     broadcast: bool
-    structure: Any
+    observables: Sequence[Operator | None]  # of the outputs, if they are expectation values
 
-    def shaped(self, per_measurement: Sequence[Any]) -> Any:
-        """One item for each measurement, in the structure that the quantum function returns."""
-        return qml.pytrees.unflatten(per_measurement, self.structure)
+    @property
+    def first_estimated(self) -> QuantumScript:
+        """The first tape that has an expectation value."""
+        for tape in self.tapes:
+            if _has_expval(tape):
+                return tape
+        raise ValueError("The QNode's transforms leave no expectation value to measure.")
 
 
 def povm_device(qnode: Any, caller: str) -> POVMDevice:
@@ -40,43 +48,34 @@ def povm_device(qnode: Any, caller: str) -> POVMDevice:
 
 
 def read_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> Call:
-    """Build the QNode's tape and apply its transforms."""
-    outputs = []
+    """The steps of `qml.execute` up to the device's `execute`, without a gradient method.
 
-    def recording(*args: Any, **kwargs: Any) -> Any:
-        outputs.append(qnode.func(*args, **kwargs))
-        return outputs[-1]
+    `qml.workflow.construct_batch` does not serve: it leaves out the execution's configuration,
+    and the classical Jacobian of transforms such as `param_shift`.
+    """
+    qnode = copy.copy(qnode)
+    written = qnode.construct(args, kwargs)
+    output, transforms = qnode._qfunc_output, qnode.compile_pipeline
+    transforms.set_classical_component(qnode, args, kwargs)
+    tapes, undo_transforms = transforms([written])
+    if transforms.is_informative or not any(map(_has_expval, tapes or [written])):
+        raise ValueError(f"The QNode measures no expectation value, only {written.measurements}.")
 
-    spy = copy.copy(qnode)
-    spy.func = recording
-    original = spy.construct(args, kwargs)
-    tapes, postprocess = qnode.compile_pipeline([original])
-    count = len(original.measurements)
-    if (
-        len(tapes) != 1
-        or len(tapes[0].measurements) != count
-        or not _only_unpacks(postprocess, count)
-    ):
-        raise ValueError(
-            "The QNode has a transform that splits the circuit or changes its results, which would "
-            "leave the error bars wrong. Remove it, or call the QNode for the value alone."
-        )
-    [tape], _ = qml.transforms.convert_to_numpy_parameters(tapes[0])
-    leaves, structure = qml.pytrees.flatten(
-        outputs[0], is_leaf=lambda item: isinstance(item, MeasurementProcess)
-    )
-    if len(leaves) != count:  # an array of measurements, for instance
-        _, structure = qml.pytrees.flatten((0,) * count)
-    if all(observable_of(measurement) is None for measurement in tape.measurements):
-        raise ValueError(f"The QNode returns no expectation value, only {tape.measurements}.")
-    if tape.batch_size is None:
-        return Call([tape], False, structure)
-    return Call(qml.transforms.broadcast_expand(tape)[0], True, structure)
+    options = {name: qnode.execute_kwargs[name] for name in ("mcm_method", "postselect_mode")}
+    config = ExecutionConfig(mcm_config=MCMConfig(**options))
+    config = qnode.device.setup_execution_config(config, (tapes or [written])[0])
+    pipeline = qnode.device.preprocess_transforms(config)
+    pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
+    tapes, undo_device = pipeline(tapes) if tapes else ((), tuple)
+
+    def postprocess(results: Any) -> Any:
+        [result] = undo_transforms(undo_device(results))
+        return _to_qfunc_output_type(result, output, written.shots.has_partitioned_shots)
+
+    observables = [] if transforms.has_final_transform else written.measurements
+    broadcast = written.batch_size is not None
+    return Call(tapes, config, postprocess, broadcast, list(map(observable_of, observables)))
 
 
-def _only_unpacks(postprocess: Callable[[Any], Any], count: int) -> bool:
-    marker = object() if count == 1 else tuple(object() for _ in range(count))
-    try:
-        return bool(postprocess((marker,))[0] == marker)
-    except (TypeError, ValueError, AttributeError, IndexError):
-        return False
+def _has_expval(tape: QuantumScript) -> bool:
+    return any(observable_of(measurement) is not None for measurement in tape.measurements)

@@ -1,24 +1,29 @@
 """What a device keeps between evaluations: its sampler, calibration and what it has learned."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from threading import RLock
 from typing import Any
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..adaptation.loop import Run
 from ..adaptation.options import Adapt
-from ..adaptation.schedule import LEAST_SETTINGS
 from ..adaptation.strategies import AMPLE_SHOTS, History, Strategy, choose_strategy
-from ..calibration.calibrator import Calibrator
+from ..calibration.calibration import Calibration
+from ..calibration.calibrator import CalibrationPlan, Calibrator
+from ..checks import warn
 from ..files import PathLike
+from ..observables import Conversions
 from ..povms.povm import POVM
 from ..records.record import Record
-from ..samplers.base import Sampler, Workload
+from ..samplers.base import Journal, Sampler, Workload
 from .checkpoint import attach_checkpoint
+from .measurement import unrecorded
 from .options import Options
-from .tasks import Circuit, Task
+from .tasks import Circuit, Task, make_task, place_idle
 
 _MOST_MEMORIES = 16
 
@@ -41,9 +46,20 @@ class _Memory:
 class Session:
     """Makes and executes runs. `records` and `job_ids` are those of the latest execution."""
 
-    def __init__(self, sampler: Sampler, options: Options, rng: np.random.Generator) -> None:
+    def __init__(
+        self, sampler: Sampler, options: Options, rng: np.random.Generator, wires: Any
+    ) -> None:
         self.sampler, self.options, self.rng = sampler, options, rng
+        self._register = None if wires is None else wires.labels
+        self._conversions = Conversions()
+        self.lock = RLock()  # threads that share a device take turns
         self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=RLock())
 
     def reset(self) -> None:
         """Forget what was learned and measured, but not a calibration that the user gave."""
@@ -56,6 +72,11 @@ class Session:
         """Start a new execution."""
         self.records: list[Record] = []
         self.job_ids: list[str] = []
+
+    def make_task(self, tape: QuantumScript) -> Task:
+        """The checked and placed expectation values of a preprocessed tape."""
+        with unrecorded():
+            return make_task(tape, self.sampler, self.options, self._register, self._conversions)
 
     def make_run(
         self,
@@ -71,11 +92,6 @@ class Session:
             repeats = self.sampler.shots_per_setting(
                 shots if precision is None else min(shots, 40_000)
             )
-        if shots < LEAST_SETTINGS * repeats:
-            raise ValueError(
-                f"Too few shots: {shots}. An estimate needs {LEAST_SETTINGS} settings, which is "
-                f"{LEAST_SETTINGS * repeats} shots with shots_per_setting={repeats}."
-            )
         outcomes = shots * len(tasks) * len(tasks[0].wires)
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
         # A race needs a known budget, and may move bases that a given calibration cannot follow.
@@ -90,15 +106,22 @@ class Session:
             [task.placed for task in tasks],
             tasks[0].sums,
             shots,
-            int(repeats),
+            min(int(repeats), shots),
             precision=precision,
             warm=() if cold else self._warm_history(memory, tasks, ample),
         )
 
     def execute(
-        self, run: Run, tasks: Sequence[Task], tracker: Any, checkpoint: PathLike | None = None
+        self,
+        run: Run,
+        tasks: Sequence[Task],
+        checkpoint: PathLike | None,
+        charge: Callable[[Workload, int], None],
     ) -> list[Record]:
-        """Measure, and return each task's record. A failure leaves the data within reach."""
+        """Measure, and return each task's record. A failure leaves the data within reach.
+
+        `charge` is told the work done and its calibration shots, even after a failure.
+        """
         run.entropy = int(self.rng.integers(2**63))
         if checkpoint is not None:
             attach_checkpoint(run, tasks[0], checkpoint)
@@ -121,12 +144,36 @@ class Session:
             ]
             self.records += records
             self.job_ids += run.journal.ids
-            track(tracker, run.workload, run.calibration_shots - restored, len(tasks))
+            charge(run.workload, run.calibration_shots - restored)
         for memory in self._memories.values():
             if memory.strategy is run.strategy:
                 memory.circuits = [task.circuit for task in tasks]
                 memory.history = [rounds[-1:] for rounds in run.rounds]
         return records
+
+    def calibrate(
+        self, plan: CalibrationPlan, tape: QuantumScript | None, qubits: Sequence[Hashable] | None
+    ) -> tuple[Calibration, Workload]:
+        """A calibration on its own, which the session does not adopt, and what it cost."""
+        if tape is None:
+            placed, families = place_idle(self.sampler, self.options, self._register, qubits)
+        else:
+            task = self.make_task(tape)
+            placed, families = task.placed, task.families
+        calibrator, journal = Calibrator(plan, self.sampler.backend), Journal()
+        stages = POVM.starting(families).stages
+        with self.lock:
+            probes = calibrator.probes(placed, stages, plan.shots or 0, 1.0, 0, self.rng)
+            requests = [probe.request for probe in probes]
+            self.clear_latest()
+            try:
+                outcomes = self.sampler.run(requests, self.rng, journal)
+            finally:
+                self.job_ids += journal.ids
+        for finding in calibrator.absorb(probes, outcomes):
+            warn(finding)
+        assert calibrator.calibration is not None
+        return calibrator.calibration, self.sampler.workload(requests)
 
     def _warm_history(self, memory: _Memory, tasks: Sequence[Task], ample: bool) -> History:
         if self.options.adaptation is None or self.options.adaptation.optimiser == "none":
@@ -151,16 +198,3 @@ class Session:
         if len(self._memories) > _MOST_MEMORIES:
             del self._memories[next(iter(self._memories))]
         return memory
-
-
-def track(tracker: Any, work: Workload, calibration_shots: int, simulations: int) -> None:
-    """Tell an active `qml.Tracker` of work done. Its `shots` include those of calibration."""
-    if tracker.active:
-        tracker.update(
-            simulations=simulations,
-            executions=work.circuits,
-            jobs=work.jobs,
-            shots=work.shots,
-            calibration_shots=calibration_shots,
-        )
-        tracker.record()

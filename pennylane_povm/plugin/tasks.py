@@ -11,30 +11,35 @@ from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..estimation.paulis import PauliSums
-from ..observables import to_pauli_sums, to_sentence
+from ..observables import Conversions
 from ..povms.choice import MIXED, ancillas_for, families_for
+from ..povms.detector import Site
 from ..povms.family import Family
 from ..samplers.base import Placed, Sampler, TooFewAncillasError
 from .measurement import observable_of
 from .options import Options
+from .preprocessing import as_written
 
 _NEAR = 0.3  # Euclidean distance of the circuits' parameters
-_UNSUPPORTED = (qml.ops.MidMeasure, qml.ops.Conditional, qml.Projector)
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """A circuit, with enough to tell whether another prepares nearly the same state."""
+    """A circuit as written, with enough to tell whether another prepares nearly the same state."""
 
     operations: Sequence[Operator]
     structure: tuple[Hashable, ...]
     parameters: np.ndarray
 
+    def offsets(self, other: "Circuit") -> np.ndarray:
+        """How far each parameter is from the other circuit's; infinitely, if the gates differ."""
+        if self.structure != other.structure:
+            return np.array([np.inf])
+        return np.abs(self.parameters - other.parameters)
+
     def is_near(self, other: "Circuit") -> bool:
         """Whether the gates are the same, and their parameters nearly so."""
-        if self.structure != other.structure:
-            return False
-        return bool(np.linalg.norm(self.parameters - other.parameters) < _NEAR)
+        return bool(np.linalg.norm(self.offsets(other)) < _NEAR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +61,23 @@ class Task:
 
 
 def make_task(
-    tape: QuantumScript, sampler: Sampler, options: Options, register: Sequence[Hashable] | None
+    tape: QuantumScript,
+    sampler: Sampler,
+    options: Options,
+    register: Sequence[Hashable] | None,
+    conversions: Conversions,
 ) -> Task:
-    """Check a tape that has expectation values, for a device whose wires are `register`."""
+    """Check a preprocessed tape with expectation values, on a device with the wires `register`."""
     observables = [o for o in map(observable_of, tape.measurements) if o is not None]
-    operations = [op for op in tape.operations if not isinstance(op, qml.Snapshot | qml.Barrier)]
-    circuit = _describe(operations)
-    extra = list(map(to_sentence, options.adaptation.targets if options.adaptation else ()))
-    wires = _ordered([part.wires for part in (*operations, *observables, *extra)], register)
+    operations = [op for op in tape.operations if not isinstance(op, qml.Snapshot)]
+    circuit = _describe(as_written(tape))
+    extra = options.adaptation.targets if options.adaptation else ()
+    gates = [op for op in (*circuit.operations, *operations) if not isinstance(op, qml.Barrier)]
+    wires = _ordered([part.wires for part in (*gates, *observables, *extra)], register)
+    operations = [kept for op in operations for kept in _within(op, wires)]
     limits.require(len(wires), limits.WIRES, "wires", "Measure fewer.")
-    sums = to_pauli_sums(observables, wires)
-    targets = to_pauli_sums([*observables, *extra], wires) if extra else sums
+    sums = conversions.pauli_sums(observables, wires)
+    targets = conversions.pauli_sums([*observables, *extra], wires) if extra else sums
 
     families = families_for(options.family, wires, register or wires)
     try:
@@ -78,6 +89,33 @@ def make_task(
         families = families_for(served, wires, wires)
         placed = sampler.place(operations, wires, ancillas_for(families, wires))
     return Task(circuit, wires, tuple(families), placed, observables, sums, targets)
+
+
+def place_idle(
+    sampler: Sampler,
+    options: Options,
+    register: Sequence[Hashable] | None,
+    qubits: Sequence[Hashable] | None,
+) -> tuple[Placed, tuple[Family, ...]]:
+    """No circuit at all, on these qubits or else where the wires start, and their families."""
+    wires = tuple((register or ()) if qubits is None else qubits)
+    if not wires or len(set(wires)) < len(wires):
+        raise ValueError(f"Calibration needs distinct qubits, or a device with wires, got {wires}.")
+    families = tuple(families_for(options.family, wires, wires))
+    ancillas = ancillas_for(families, wires)
+    if qubits is None:
+        return sampler.place([], wires, ancillas), families
+    if None in ancillas.values():
+        raise ValueError("With qubits=, name the ancillas too: family=Dilation(ancillas=...).")
+    return Placed(tuple(Site(qubit, ancillas.get(qubit)) for qubit in wires), None), families
+
+
+def _within(operation: Operator, wires: Sequence[Hashable]) -> list[Operator]:
+    """The operation; but a barrier spares idle wires, which are not worth measuring."""
+    if not isinstance(operation, qml.Barrier) or not operation.wires:
+        return [operation]
+    busy = [wire for wire in operation.wires if wire in wires]
+    return [qml.Barrier(busy, only_visual=operation.only_visual)] if busy else []
 
 
 def _ordered(groups: Sequence[Any], register: Sequence[Hashable] | None) -> tuple[Hashable, ...]:
@@ -94,13 +132,9 @@ def _ordered(groups: Sequence[Any], register: Sequence[Hashable] | None) -> tupl
 
 
 def _describe(operations: Sequence[Operator]) -> Circuit:
+    operations = [op for op in operations if not isinstance(op, qml.Snapshot | qml.Barrier)]
     structure, parameters = [], [np.zeros(0)]
     for operation in operations:
-        if isinstance(operation, _UNSUPPORTED):
-            raise ValueError(
-                f"A POVM device cannot run {operation}: mid-circuit measurements and postselection "
-                "are not supported. qml.defer_measurements removes the former."
-            )
         data = [(d.toarray() if hasattr(d, "toarray") else np.asarray(d)) for d in operation.data]
         if not all(np.isfinite(d).all() for d in data):
             raise ValueError(f"A parameter of {operation.name} is NaN or infinite: {operation}.")

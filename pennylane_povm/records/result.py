@@ -61,7 +61,7 @@ class Result:
         return f"<p><strong>{headline}</strong><br><small>{' · '.join(details)}</small>{notes}</p>"
 
     def _summary(self) -> tuple[str, list[str], list[str]]:
-        if self.record is None:
+        if not self.shots:
             return f"{self.value:.10g}", ["exact"], []
         digits = min(max(1 - math.floor(math.log10(self.stderr or 1e-5)), 0), 15)
         details = [f"{self.shots:,} shots", f"{self.rounds} round{'s' * (self.rounds > 1)}"]

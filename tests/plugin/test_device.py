@@ -218,13 +218,12 @@ def test_the_measurement_shows_its_observable_to_pennylane():
     assert qml.execute(tapes, device(), cache=True) == (1, 0)
 
 
-def test_qnode_transforms_are_applied_or_refused():
+def test_qnode_transforms_are_applied():
     node = qml.transforms.cancel_inverses(qnode(qml.device("default.qubit")))
     assert agrees(povm.estimate(povm.with_povm(node, seed=1))(), exact())
     split = qml.transforms.split_non_commuting(qnode(device()))
     assert split() == pytest.approx(exact(), abs=0.15)
-    with pytest.raises(ValueError, match="transform"):
-        povm.estimate(split)()
+    assert agrees(povm.estimate(split)(), exact())
 
 
 def test_named_and_allocated_ancillas_on_any_device():

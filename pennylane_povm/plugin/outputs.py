@@ -1,0 +1,152 @@
+"""A QNode's output with a `Result` in place of each number that comes from expectation values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import pennylane as qml
+from autograd.tracer import isbox
+
+from ..checks import warn
+from ..records.record import to_results
+from ..records.result import Progress, Result
+from .batch import Batch
+from .propagation import linearise, propagate
+from .qnodes import Call
+
+_LEAST_ERROR = 1e-6  # relative; exact values are moved this far to see where they go
+
+
+class Outputs:
+    """The real numbers in a QNode's output, as a function of a batch's expectation values."""
+
+    def __init__(self, call: Call, batch: Batch, values: np.ndarray) -> None:
+        self._call, self._batch, self._values = call, batch, values
+        self._leaves, self._structure = self._flatten(values, None)
+        self._real = [i for i, leaf in enumerate(self._leaves) if _array(leaf).dtype.kind == "f"]
+        self._numbers = self.numbers(values)
+
+    def numbers(self, values: Any, change: Callable[[Any], Any] | None = None) -> np.ndarray:
+        """The output's real numbers, had the batch given these values."""
+        leaves, _ = self._flatten(values, change)
+        return anp.concatenate([np.zeros(0), *(anp.ravel(_array(leaves[i])) for i in self._real)])
+
+    def gain(self) -> float:
+        """The largest error of an output, if the values have independent errors of 1."""
+        errors = np.full(len(self._values), _LEAST_ERROR**0.5)
+        if None not in self._sources(errors):
+            return 1.0
+        jacobian = linearise(self.numbers, self._values, errors).jacobian
+        return float(np.linalg.norm(jacobian, axis=1).max()) or 1.0
+
+    def with_results(self, judge: Callable[[Result], Result]) -> Any:
+        """The output of a measured batch, with each result passed through `judge`."""
+        results, leaves, start = self._results(), list(self._leaves), 0
+        observables = self._call.observables
+        copies, odd = divmod(len(leaves), len(observables) or 1)
+        named = bool(observables) and not odd and copies > 0
+        for index in self._real:
+            shape = _array(leaves[index]).shape
+            own = results[start : start + int(np.prod(shape))]
+            start += len(own)
+            if own and None not in own:
+                observable = observables[index % len(observables)] if named else None
+                cells = np.empty(len(own), object)
+                cells[:] = [judge(_named(result, observable)) for result in own]
+                leaves[index] = cells.reshape(shape).tolist()
+        return qml.pytrees.unflatten(leaves, self._structure)
+
+    def _results(self) -> list[Any]:
+        """For each number its result; None if it comes from other measurements alone."""
+        direct = [
+            replace(result, calibration_shots=each.run.calibration_shots)
+            for each in self._batch.evaluations
+            for result in to_results(each.record, each.task.observables, each.history)
+        ]
+        floor = _LEAST_ERROR * np.maximum(1, np.abs(self._values))
+        errors = np.maximum([result.stderr for result in direct], floor)
+        sources, foreign = self._sources(errors), self._moved_by_others()
+        combined = self._combined(errors) if None in sources else [None] * len(sources)
+        results: list[Any] = []
+        for source, result, value, moved in zip(
+            sources, combined, self._numbers, foreign, strict=True
+        ):
+            if source is not None and source >= 0:
+                result = direct[source]
+            elif result is None and not moved:
+                result = Result(float(value), 0.0)
+            elif result is not None and moved:
+                warn("An output also depends on other measurements, whose errors it leaves out.")
+                result = replace(result, reliable=False)
+            results.append(result)
+        return results
+
+    def _sources(self, errors: np.ndarray) -> list[int | None]:
+        """For each number, the value that it copies; -1 if it ignores them; else None."""
+        moved = self._values + errors * np.random.default_rng(0).uniform(0.5, 1, len(errors))
+        places = {value: index for index, value in enumerate(moved.tolist())}
+        with np.errstate(all="ignore"):
+            pairs = zip(self._numbers.tolist(), self.numbers(moved).tolist(), strict=True)
+        return [-1 if before == after else places.get(after) for before, after in pairs]
+
+    def _moved_by_others(self) -> np.ndarray:
+        """Whether each number depends on a measurement that is no expectation value."""
+        if not self._batch.others:
+            return np.zeros(len(self._numbers), bool)
+        try:
+            with np.errstate(all="ignore"):
+                return self.numbers(self._values, _disturbed) != self._numbers
+        except (ValueError, TypeError, IndexError):  # it read the results, and found them absurd
+            return np.ones(len(self._numbers), bool)
+
+    def _combined(self, errors: np.ndarray) -> list[Any]:
+        """For each number that depends on the values, its result by the delta method."""
+        evaluations = self._batch.evaluations
+        local = linearise(self.numbers, self._values, errors)
+        statistics = propagate([each.with_covariance() for each in evaluations], local.jacobian)
+        statistics = replace(statistics, variance=statistics.variance + local.remainder**2)
+        stderr, reliable = statistics.stderr, statistics.reliable & local.holds
+        calibration = np.sqrt(statistics.calibration_variance)
+        owners = np.repeat(range(len(evaluations)), [len(e.task.sums) for e in evaluations])
+        results: list[Any] = []
+        for index, value in enumerate(self._numbers.tolist()):
+            used = [evaluations[owner] for owner in np.unique(owners[local.jacobian[index] != 0])]
+            if not used and local.holds[index]:
+                results.append(None)
+                continue
+            used = used or evaluations
+            shots, error = sum(each.record.shots for each in used), float(stderr[index])
+            runs = {id(each.run): each.run.calibration_shots for each in used}
+            result = Result(value, error, float(calibration[index]), shots, sum(runs.values()))
+            results.append(
+                replace(
+                    result,
+                    reliable=bool(reliable[index]),
+                    history=(Progress(shots, value, error),),
+                    record=used[0].record if len(used) == 1 else None,
+                )
+            )
+        return results
+
+    def _flatten(self, values: Any, change: Callable[[Any], Any] | None) -> tuple[Sequence, Any]:
+        return qml.pytrees.flatten(self._call.postprocess(self._batch.results(values, change)))
+
+
+def _array(leaf: Any) -> Any:
+    return leaf if isbox(leaf) else np.asarray(qml.math.unwrap([leaf])[0])
+
+
+def _named(result: Result, observable: Any) -> Result:
+    return result if result.observable is not None else replace(result, observable=observable)
+
+
+def _disturbed(result: Any) -> Any:
+    """Counts, samples or numbers like these, but with every entry changed."""
+    if isinstance(result, dict):
+        return {key: 2 * count + place + 1 for place, (key, count) in enumerate(result.items())}
+    result = np.asarray(result)
+    if result.dtype.kind in "biu":
+        return 1 - result
+    return result + np.random.default_rng(0).uniform(0.01, 0.02, result.shape)

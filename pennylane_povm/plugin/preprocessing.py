@@ -1,0 +1,109 @@
+"""The device's one preprocessing transform, which asks the inner device what it can run."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig, MCMConfig
+from pennylane.devices.preprocess import (
+    device_resolve_dynamic_wires,
+    no_sampling,
+    validate_device_wires,
+)
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from .inner import untransformed
+from .measurement import is_estimated, unrecorded, with_plain_expvals
+
+Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
+
+_MID_CIRCUIT = (qml.ops.MidMeasure, qml.ops.Conditional)
+_DEFERRED = MCMConfig(mcm_method="deferred")
+
+
+@qml.transform
+def preprocess(
+    tape: QuantumScript, inner: Device, wires: Any, config: ExecutionConfig
+) -> Transformed:
+    """Without shots, the inner device's pipeline. With shots, its checks and its decomposition.
+
+    The rest of that pipeline, such as added noise, must also see the measurement's rotations. So
+    it runs later, on the circuits that are sent.
+    """
+    pipeline = qml.CompilePipeline()
+    with unrecorded():
+        if not tape.shots:
+            if wires != inner.wires:
+                pipeline.add_transform(device_resolve_dynamic_wires, wires=wires)
+                pipeline.add_transform(validate_device_wires, wires, name="povm.qubit")
+            pipeline += inner.preprocess_transforms(config)
+            tape = with_plain_expvals(tape)
+        else:
+            if config.use_device_gradient:
+                pipeline.add_transform(no_sampling, name=f"{config.gradient_method} + povm.qubit")
+            pipeline.add_transform(qml.transforms.broadcast_expand)
+            pipeline.add_transform(_decompose, untransformed(inner), wires, config)
+        tapes, postprocess = pipeline([tape])
+    return tapes, lambda results: postprocess(results)[0]
+
+
+def as_written(tape: QuantumScript) -> Sequence[Operator]:
+    """A preprocessed tape's operations before decomposition, unless they were changed after it."""
+    operations = tape.operations
+    written, decomposed = getattr(operations[0], "_origin", ((), ())) if operations else ((), ())
+    return written if list(map(id, operations)) == list(map(id, decomposed)) else operations
+
+
+@qml.transform
+def _decompose(
+    tape: QuantumScript, inner: Device, wires: Any, config: ExecutionConfig
+) -> Transformed:
+    estimated = any(is_estimated(tape, m) for m in tape.measurements)
+    method = config.mcm_config.mcm_method
+    dynamic = any(isinstance(op, _MID_CIRCUIT) for op in tape.operations)
+    if dynamic and not estimated:  # all of it will go to the inner device, as it is
+        inner.preprocess_transforms(config)([tape])
+        return [tape], itemgetter(0)
+    if dynamic and method not in (None, "deferred"):
+        raise ValueError(
+            f'A POVM cannot follow mid-circuit measurements made by the method "{method}". '
+            'Pass mcm_method="deferred" to the QNode.'
+        )
+    [tape], _ = device_resolve_dynamic_wires(tape, wires, allow_resets=not estimated)
+    if dynamic:
+        [tape], _ = qml.defer_measurements(tape)
+    elif any(isinstance(op, _MID_CIRCUIT) for op in tape.operations):  # resets of dynamic wires
+        return [tape], itemgetter(0)
+    _check_wires(tape, wires)
+    [tape], _ = validate_device_wires(tape, wires, name="povm.qubit")
+    [tape], _ = qml.transforms.convert_to_numpy_parameters(tape)
+
+    pipeline = inner.preprocess_transforms(replace(config, mcm_config=_DEFERRED))
+    if rest := [m for m in tape.measurements if not is_estimated(tape, m)]:
+        pipeline([QuantumScript([], rest, shots=tape.shots)])
+    # Bare samples need no rotations and no splitting, which leaves the gates' decomposition.
+    [probe], _ = pipeline([tape.copy(measurements=[qml.sample(wires=tape.wires or None)], shots=1)])
+    if estimated and any(isinstance(op, qml.Projector) for op in probe.operations):
+        raise ValueError("A POVM device does not support postselection.")
+    return [_with_operations(tape, probe.operations)], itemgetter(0)
+
+
+def _check_wires(tape: QuantumScript, wires: Any) -> None:
+    if wires and (unknown := [wire for wire in tape.wires if wire not in wires]):
+        raise qml.exceptions.WireError(
+            f"The circuit uses the wires {unknown}, which are not found on the device: it has "
+            f"only {list(wires)}."
+        )
+
+
+def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> QuantumScript:
+    if list(map(id, operations)) == list(map(id, tape.operations)):
+        return tape
+    decomposed = [*map(copy.copy, operations[:1]), *operations[1:]]
+    if decomposed:  # later steps of PennyLane's pipeline copy the tape, but not its operations
+        decomposed[0]._origin = tape.operations, decomposed
+    return tape.copy(operations=decomposed)

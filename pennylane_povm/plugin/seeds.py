@@ -1,0 +1,49 @@
+"""From the seeds that PennyLane's devices take to one NumPy generator."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+_WORDS = 4  # of 31 bits each: no two devices will draw the same seed
+
+
+def generator(seed: Any, device: Any, keywords: Mapping[str, Any]) -> np.random.Generator:
+    """The generator of a POVM device around `device`, which is built with `keywords` if a name.
+
+    The seed "global" follows the inner device's seed if it has one, and else `np.random.seed`.
+    """
+    if isinstance(seed, str) and seed == "global":
+        seed = _inner_seed(device, keywords)
+        if seed is None:
+            seed = np.random.randint(2**31, size=_WORDS)  # noqa: NPY002
+    if qml.math.get_interface(seed) == "jax":
+        seed = _key_words(seed)
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f'seed must be "global", a JAX key or a seed for NumPy\'s default_rng, got {seed!r}.'
+        ) from error
+
+
+def _inner_seed(device: Any, keywords: Mapping[str, Any]) -> Any:
+    # PennyLane's simulators keep their randomness under these names, and offer no public ones.
+    if (key := getattr(device, "_prng_key", None)) is not None:
+        return key
+    if isinstance(rng := getattr(device, "_rng", None), np.random.Generator):
+        return rng.integers(2**31, size=_WORDS)
+    return getattr(device, "run_args", keywords).get("seed_simulator")
+
+
+def _key_words(key: Any) -> np.ndarray:
+    if qml.math.is_abstract(key):
+        raise ValueError(
+            "The seed is a traced JAX key, but POVMs are drawn outside JAX. Build the device "
+            "outside jax.jit and jax.vmap: each call of the compiled function draws fresh shots."
+        )
+    jax = sys.modules["jax"]
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(key) if typed else key).ravel()
