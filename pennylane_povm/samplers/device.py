@@ -88,9 +88,9 @@ class DeviceSampler(Sampler):
         rows, counts = np.argsort(per_shot, kind="stable"), np.bincount(per_shot)
         starts = counts.cumsum() - counts
         most = _BATCH_ENTRIES >> 2 * len(request.read_out)
-        # Other devices may not broadcast.
+        # A transform would see all the angles at once, and other devices may not broadcast.
         native = isinstance(self._device, DefaultQubit | DefaultMixed)
-        if most < 2 or not native:
+        if most < 2 or not native or hasattr(self._device, "original_device"):
             for one in np.flatnonzero(counts):
                 yield request.settings[first[[one]]], rows[None, starts[one] :][:, : counts[one]]
             return
@@ -138,13 +138,15 @@ def _lock_of(device: Any) -> Any:
 
 @contextmanager
 def _borrowed(device: Any, rng: np.random.Generator) -> Iterator[float]:
-    """Sole use of the device. Gives the readout flips that are left to do.
+    """Sole use of the device, seeded from `rng`. Gives the readout flips that are left to do.
 
     default.mixed raises when it executes with a `readout_prob`, so that is taken from it.
     """
     with _lock_of(device):
         flips, attributes = readout_flips(device), vars(device)
         changes: dict[str, Any] = {}
+        if isinstance(attributes.get("_rng"), np.random.Generator):
+            changes |= {"_rng": np.random.default_rng(rng.integers(2**63)), "_prng_key": None}
         if isinstance(device, DefaultMixed) and isinstance(device.readout_err, Real):
             changes["readout_err"] = None
         saved = {name: attributes[name] for name in changes if name in attributes}

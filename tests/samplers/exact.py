@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chisquare
 
 from pennylane_povm.povms.stage import Stage
-from pennylane_povm.samplers.base import Request
+from pennylane_povm.samplers.base import Journal, Request
 from pennylane_povm.samplers.noisy_state import StateCache
 
 
@@ -15,6 +15,10 @@ def random_request(placed, steps, repeats=(3_000, 1, 5_000), rows=3, blank=False
     stages = tuple(Stage(s, rng.uniform(-3, 3, (rows, len(s) - s.count("c"), 3))) for s in steps)
     settings = rng.integers(rows, size=(len(repeats), len(steps))).astype(np.uint8)
     return Request(placed, stages, settings, np.array(repeats), blank)
+
+
+def run(sampler, request, seed=0):
+    return sampler.run([request], np.random.default_rng(seed), Journal())[0]
 
 
 def by_outcome(request, probabilities):

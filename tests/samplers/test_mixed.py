@@ -1,6 +1,8 @@
 """default.mixed's quick path against the device's own probabilities, and against its circuits."""
 
 import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 
 import numpy as np
@@ -10,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pennylane_povm.samplers import noisy_state
-from pennylane_povm.samplers.base import Journal
 from pennylane_povm.samplers.channels import NeedsCircuits
 from pennylane_povm.samplers.choice import sampler_for
 from pennylane_povm.samplers.device import DeviceSampler, stage_gates
@@ -19,6 +20,7 @@ from tests.samplers.exact import (
     assert_distribution,
     by_outcome,
     random_request,
+    run,
     simulated_probabilities,
 )
 
@@ -96,9 +98,14 @@ QUICK = {
     ),
 }
 SLOW = {
+    "noise by angle": lambda: with_noise({ROT: by_angle}),
+    "rare angles": lambda: with_noise(
+        {ROT & qml.BooleanFn(lambda op: op.data[1] < -1): damp},
+    ),
     "an undone rotation": lambda: with_noise({ROT: lambda op, **_: qml.adjoint(op)}),
     "crosstalk": lambda: with_noise({ROT: crosstalk}),
     "correlated readout": lambda: with_noise({}, {SAMPLE: crosstalk}),
+    "another transform": lambda: qml.transforms.single_qubit_fusion(with_noise({ROT: damp})),
     "subclass": Subclass,
     "subclass with noise": lambda: qml.add_noise(Subclass(), flip_noise({})),
     "patched": patched,
@@ -125,10 +132,6 @@ def device_probabilities(device, request):
         return by_outcome(request, plain.execute([tape])[0] @ confusion)
 
     return probabilities
-
-
-def run(sampler, request, seed=0):
-    return sampler.run([request], np.random.default_rng(seed), Journal())[0]
 
 
 @pytest.mark.parametrize("blank", [False, True])
@@ -260,6 +263,25 @@ def test_readout_prob_is_calibrated_away():
     truth = exact(observable=FRAGILE)
     assert agrees(measure(shots=20_000, **options), truth)
     assert not agrees(measure(shots=20_000, calibrate=False, **options), truth)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: sampler_for(mixed(readout_prob=0.1)),
+        lambda: DeviceSampler(mixed(readout_prob=0.1)),
+        lambda: sampler_for(qml.device("reference.qubit")),
+    ],
+)
+def test_outcomes_depend_on_the_generator_alone(make):
+    sampler = make()
+    request = request_for(sampler, repeats=(40, 60))
+    first = run(sampler, request)
+    others = [make(), copy.deepcopy(sampler), pickle.loads(pickle.dumps(sampler)), *[sampler] * 5]
+    with ThreadPoolExecutor(4) as pool:
+        for outcomes in pool.map(lambda other: run(other, request), others):
+            np.testing.assert_array_equal(outcomes, first)
+    assert not np.array_equal(run(sampler, request, seed=1), first)
 
 
 class Legacy(qml.devices.QubitDevice):
