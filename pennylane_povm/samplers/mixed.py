@@ -15,7 +15,7 @@ from .base import Journal, Placed, Request
 from .channels import Channel, NeedsCircuits, NoisyCircuit, Preparation
 from .device import DeviceSampler, is_patched, readout_flips, stage_gates
 from .noisy_state import StateCache, factor, fingerprint
-from .simulation import Simulation
+from .simulation import Simulation, sample_quickly
 
 _TRANSFORMED = "_preprocess_device.<locals>.TransformedDevice"  # what `transform(device)` makes
 _WIDEST_MATRIX = 6  # wires; the matrix of a wider gate costs more than its decomposition
@@ -34,11 +34,8 @@ class MixedSampler(DeviceSampler):
     def run(
         self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
     ) -> list[np.ndarray]:
-        try:
-            simulations = [self.simulation(request) for request in requests]
-        except NeedsCircuits:
-            return super().run(requests, rng, journal)
-        return [simulation.sample(self._states, rng) for simulation in simulations]
+        outcomes = sample_quickly(self.simulation, requests, self._states, rng)
+        return outcomes or super().run(requests, rng, journal)
 
     def simulation(self, request: Request) -> Simulation:
         """The request's quick form, or `NeedsCircuits` with the reason that it has none."""
@@ -92,7 +89,7 @@ def _trace(device: Any, request: Request, offset: float) -> NoisyCircuit:
 
     tape = qml.tape.QuantumScript(operations, [qml.sample(wires=request.read_out)], shots=1)
     with _NOISE_LOCK:
-        preparation, rest = _preparation(_preprocess(device, tape).operations)
+        preparation, rest = preparation_of(_preprocess(device, tape).operations)
     channels: list[Channel] = []
     for operation in rest:
         channels += (
@@ -143,7 +140,7 @@ def _blind(function: Callable[..., Any]) -> Callable[..., Any]:
     return watched
 
 
-def _preparation(operations: Sequence[Operator]) -> tuple[Preparation, Sequence[Operator]]:
+def preparation_of(operations: Sequence[Operator]) -> tuple[Preparation, Sequence[Operator]]:
     """The state that the first operation sets, if any, and the operations that follow it."""
     first, *rest = operations
     if isinstance(first, qml.BasisState):  # as gates, it keeps its wires apart

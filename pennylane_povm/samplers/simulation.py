@@ -5,19 +5,22 @@ on that wire alone, whose effects follow by running those channels backwards. Wh
 circuit is the same for all settings. If it has no noise, a state vector is enough.
 """
 
-from collections.abc import Hashable, Sequence
+import logging
+from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from itertools import chain
 
 import numpy as np
 
-from .. import limits
 from ..compute import kernel
 from ..povms.povm import stack_padded
 from .base import Request
 from .channels import Channel, NeedsCircuits, NoisyCircuit, widen
 from .collapse import sample_mixture
 from .noisy_state import NoisyState, StateCache
+
+MOST_QUBITS = 24  # 268 MB a state, and trajectories hold some twenty
+_LOG = logging.getLogger(__name__)
 
 
 class Simulation:
@@ -35,12 +38,8 @@ class Simulation:
             raise NeedsCircuits("The noise of the measurement stage joins different wires.")
         if any(ancilla in used for group in groups for ancilla in group[1:]):
             raise NeedsCircuits("An ancilla interacts with other wires.")
-        limits.require(
-            len(used),
-            limits.STATE_VECTOR_WIRES,
-            "wires for a state vector",
-            'Try device="qiskit.aer" with method="matrix_product_state".',
-        )
+        if len(used) > MOST_QUBITS:
+            raise NeedsCircuits(f"{len(used)} qubits are too many to simulate at once.")
         self._joint = [wire for wire, group in enumerate(groups) if group[0] in used]
         self._qubits = list(dict.fromkeys([*(groups[wire][0] for wire in self._joint), *used]))
         self.effects = [
@@ -73,6 +72,21 @@ class Simulation:
         return outcomes
 
 
+def sample_quickly(
+    simulation: Callable[[Request], Simulation],
+    requests: Sequence[Request],
+    cache: StateCache,
+    rng: np.random.Generator,
+) -> list[np.ndarray] | None:
+    """The outcomes of all the requests, or None, with `rng` unused, if any needs circuits."""
+    try:
+        simulations = [simulation(request) for request in requests]
+    except NeedsCircuits as reason:
+        _LOG.info("Running a circuit for each setting. %s", reason)
+        return None
+    return [one.sample(cache, rng) for one in simulations]
+
+
 def _separate(
     channels: Sequence[Channel], groups: Sequence[tuple[Hashable, ...]]
 ) -> tuple[list[Channel], list[list[Channel]]]:
@@ -102,7 +116,8 @@ def _effects(
     # Each row maps a flattened ρ to an outcome's probability.
     functionals = (confusion.T[:, :, None] * np.eye(size, dtype=complex)).reshape(size, -1)
     for channel in tail:
-        functionals = functionals @ widen(channel.superoperator, channel.qubits, group)
+        superoperator = channel.superoperator[:rows] if channel.varies else channel.superoperator
+        functionals = functionals @ widen(superoperator, channel.qubits, group)
     matrices = functionals.reshape(-1, size, size, size)[..., :: size // 2, :: size // 2]
     return np.broadcast_to(matrices.swapaxes(-1, -2), (rows, size, 2, 2))
 
