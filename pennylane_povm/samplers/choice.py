@@ -34,6 +34,7 @@ def sampler_for(device: Any) -> Sampler:
             f"Transforms applied to the Qiskit device ({device.transform}) would be skipped. "
             "Apply them to the QNode, or pass Qiskit's own noise_model= to the device."
         )
-    from .qiskit import QiskitSampler  # Qiskit takes seconds to import
+    # Qiskit takes seconds to import.
+    from . import aer, qiskit
 
-    return QiskitSampler(plugin)
+    return aer.AerSampler(plugin) if aer.is_plain_device(plugin) else qiskit.QiskitSampler(plugin)
