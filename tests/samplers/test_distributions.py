@@ -11,6 +11,7 @@ from pennylane_povm.samplers.base import Journal, Request
 from pennylane_povm.samplers.choice import sampler_for
 from pennylane_povm.samplers.collapse import sample_state
 from pennylane_povm.samplers.device import DeviceSampler
+from pennylane_povm.samplers.qiskit import QiskitSampler
 from tests.helpers import all_outcomes, ansatz3, flip_noise, measure, random_state
 
 WIRES = ["b", 0, "a"]
@@ -22,6 +23,7 @@ SAMPLERS = {
         qml.device("lightning.qubit", wires=[*WIRES, 7], seed=1)
     ),
     "qiskit.aer": lambda: sampler_for(qml.device("qiskit.aer", wires=[0, "a", "b"])),
+    "qiskit.aer by jobs": lambda: QiskitSampler(qml.device("qiskit.aer", wires=[0, "a", "b"])),
 }
 
 
@@ -88,3 +90,11 @@ def test_samples_do_not_depend_on_the_number_of_threads(monkeypatch):
         monkeypatch.setattr(compute.numba.config, "NUMBA_NUM_THREADS", threads)
         found.append(sample_state(state, bras, settings, np.random.default_rng(1)))
     np.testing.assert_array_equal(*found)
+
+
+def test_outcomes_stay_fair_beyond_the_bits_of_one_uniform():
+    rng, wires, width = np.random.default_rng(0), 12, 64  # 72 bits a shot
+    bras = np.broadcast_to(np.tile(np.eye(2), (width // 2, 1)), (wires, 1, width, 2))
+    outcomes = sample_state(np.ones(2**wires), bras, np.zeros((5_000, wires), np.uint8), rng)
+    for column in outcomes.T:
+        assert chisquare(np.bincount(column, minlength=width)).pvalue > 1e-4
