@@ -2,9 +2,10 @@
 
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from pathlib import Path
 from typing import IO, Any
@@ -21,8 +22,11 @@ class FileFormatError(ValueError):
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A stream whose content replaces `path` all at once, or not at all."""
-    path = Path(path)
+    """A stream whose content replaces `path` all at once, or not at all.
+
+    A symbolic link is followed, and a file that exists keeps its permissions.
+    """
+    path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
@@ -31,7 +35,18 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        if path.exists():
+            _copy_permissions(path, draft)
         draft.replace(path)
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    if hasattr(os, "chown"):
+        old = source.stat()
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):  # few users may give a file away
+                os.chown(target, *owner)
+    shutil.copymode(source, target)
 
 
 @contextmanager
