@@ -4,25 +4,37 @@ Transpiling each circuit on its own would put the ansatz and its calibration on 
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP, circuit_to_qiskit
-from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
 from ..povms.detector import Site
-from .ancillas import allocate_neighbours
 from .base import Placed, Request
+from .folding import split_folds
+from .qiskit_chip import IDLE, busy_qubits
+from .qiskit_layout import Compiled, Compiler
 
 REGISTER = "povm"
-_DEAD_EDGE = 0.5
 _MOST_TEMPLATES = 16
-# Barrier cannot be converted, and a global phase changes no outcome.
-_DROPPED = {"Barrier", "GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
+_PAIR_GATE_NOISE = 10  # in units of a single-qubit gate's, as is usual on IBM's chips
+# These change no outcome.
+_DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Identity", "Snapshot", "WireCut"}
+
+
+class _Decomposed(NamedTuple):
+    """A circuit in gates that Qiskit knows, on the register's indices."""
+
+    gates: list[Operator]
+    structure: Hashable  # all but the angles
+    angles: list[float]
 
 
 class CircuitBuilder:
@@ -30,8 +42,8 @@ class CircuitBuilder:
 
     def __init__(self, backend: Any, options: Mapping[str, Any]) -> None:
         self._backend = backend
-        self._options = {"seed_transpiler": 0, **options}
-        self._templates: dict[Hashable, QuantumCircuit] = {}
+        self._compiler = Compiler(backend, options)
+        self._templates: dict[Hashable, Compiled] = {}
         self._layers: dict[Hashable, QuantumCircuit] = {}
 
     def place(
@@ -40,29 +52,37 @@ class CircuitBuilder:
         wires: Sequence[Hashable],
         register: Sequence[Hashable],
         ancillas: Mapping[Hashable, Hashable | None],
+        preferred: Sequence[Site] = (),
     ) -> Placed:
-        """Bind the circuit's transpiled template. Qubit i of the layout is `register[i]`."""
-        gates = _decompose(operations, register)
-        key = tuple(
-            (
-                gate.name,
-                gate.wires.labels,
-                *(np.asarray(d).tobytes() for d in gate.data if np.ndim(d)),
-            )
-            for gate in gates
-        )
+        """Bind the circuit's transpiled template. Qubit i of the layout is `register[i]`.
+
+        A folded circuit is made of copies of the unfolded one's template, so that it ends on the
+        same qubits and its noise grows in proportion.
+        """
+        base, folds = split_folds(operations)
+        copies = [base, *(copy for fold in folds for copy in (fold.undone, fold.redone))]
+        first, *others = (_decompose(copy, register) for copy in copies)
+        if any(other.structure != first.structure for other in others):
+            first, others, folds = _decompose(operations, register), [], []
+
+        key = (first.structure, tuple(wires), tuple(ancillas.items()), tuple(preferred))
         if key not in self._templates:
             if len(self._templates) == _MOST_TEMPLATES:
                 del self._templates[next(iter(self._templates))]
-            symbolic = _symbolic(gates, len(register))
-            self._templates[key] = transpile(symbolic, backend=self._backend, **self._options)
-        template = self._templates[key]
-        values = [float(d) for gate in gates for d in gate.data if np.ndim(d) == 0]
-        circuit = template.assign_parameters({p: values[p.index] for p in template.parameters})
-        final = template.layout.final_index_layout() if template.layout else range(len(register))
-        qubits = {wire: int(final[register.index(wire)]) for wire in wires}
-        edges = self._free_edges(circuit, set(qubits.values())) if ancillas else {}
-        return Placed(allocate_neighbours(qubits, ancillas, edges), circuit)
+            symbolic = _symbolic(first.gates, len(register))
+            measured = {wire: register.index(wire) for wire in wires}
+            self._templates[key] = self._compiler.compile(symbolic, measured, ancillas, preferred)
+        template, sites = self._templates[key]
+
+        def bind(copy: _Decomposed) -> QuantumCircuit:
+            return template.assign_parameters(
+                {symbol: copy.angles[symbol.index] for symbol in template.parameters}
+            )
+
+        circuit = bind(first)
+        for fold, undone, redone in zip(folds, others[::2], others[1::2], strict=True):
+            self._append_fold(circuit, bind(undone), bind(redone), fold.share)
+        return Placed(sites, self._with_valid_angles(circuit))
 
     def measured(self, request: Request) -> tuple[QuantumCircuit, np.ndarray]:
         """The request's circuit, and its parameter values for each setting."""
@@ -103,30 +123,44 @@ class CircuitBuilder:
                     layer.rz(next(angles), qubit)
                     layer.sx(qubit)
                 layer.rz(next(angles), qubit)
-        return generate_preset_pass_manager(0, backend=self._backend).translation.run(layer)
+        return self._translated(layer)
 
-    def _free_edges(self, circuit: QuantumCircuit, ends: set[int]) -> dict[tuple[int, int], float]:
-        """The two-qubit error between each end qubit and each neighbour that the ansatz spares."""
-        target = self._backend.target
-        busy = ends | {circuit.find_bit(q).index for item in circuit.data for q in item.qubits}
-        if target.build_coupling_map() is None:
-            free = [qubit for qubit in range(target.num_qubits) if qubit not in busy]
-            return {(end, qubit): 1e-6 * qubit for end in ends for qubit in free}
-        errors: dict[tuple[int, int], float] = {}
-        for name in target.operation_names:
-            for pair, properties in target[name].items():
-                if pair is not None and len(pair) == 2:
-                    errors[pair] = max(errors.get(pair, 0), getattr(properties, "error", 0) or 0)
-        # The native direction is used if the backend lists it, even where only its reverse works.
-        errors = {**{pair[::-1]: error for pair, error in errors.items()}, **errors}
-        return {
-            (end, neighbour): error
-            for (end, neighbour), error in errors.items()
-            if end in ends and neighbour not in busy and error < _DEAD_EDGE
-        }
+    def _append_fold(
+        self, circuit: QuantumCircuit, undone: QuantumCircuit, redone: QuantumCircuit, share: float
+    ) -> None:
+        """Append undone† and redone, less a common start that has all but `share` of the noise."""
+        noise = np.cumsum([0, *(_noise(item) for item in undone.data)])
+        equal = [one == other for one, other in zip(undone.data, redone.data, strict=True)]
+        start = min(np.abs(noise - (1 - share) * noise[-1]).argmin(), [*equal, False].index(False))
+        qubits = sorted(busy_qubits(circuit))
+        backward, forward = (
+            QuantumCircuit.from_instructions(copy.data[int(start) :], qubits=copy.qubits)
+            for copy in (undone, redone)
+        )
+        for part in (self._translated(backward.inverse()), forward) if qubits else ():
+            circuit.barrier(qubits)
+            circuit.compose(part, range(part.num_qubits), inplace=True)
+
+    def _translated(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """In native gates, on the same qubits, and with nothing optimised away."""
+        return generate_preset_pass_manager(0, backend=self._backend).translation.run(circuit)
+
+    def _with_valid_angles(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """IBM's rzz takes only 0 to π/2, and the transpiler cannot see to that for a symbol."""
+        if "rzz" not in circuit.count_ops() or isinstance(self._backend, AerSimulator):
+            return circuit
+        folded = FoldRzzAngle()(circuit)
+        folded.data = [item for item in folded.data if item.name != "global_phase"]
+        return folded
 
 
-def _decompose(operations: Sequence[Operator], register: Sequence[Hashable]) -> list[Operator]:
+def _noise(item: Any) -> int:
+    if item.name in (*IDLE, "rz"):
+        return 0
+    return _PAIR_GATE_NOISE if len(item.qubits) > 1 else 1
+
+
+def _decompose(operations: Sequence[Operator], register: Sequence[Hashable]) -> _Decomposed:
     # StatePrep would become Qiskit's `initialize`, which resets qubits.
     names = (set(QISKIT_OPERATION_MAP) | _DROPPED) - {"StatePrep"}
     [tape], _ = qml.devices.preprocess.decompose(
@@ -137,8 +171,17 @@ def _decompose(operations: Sequence[Operator], register: Sequence[Hashable]) -> 
         name="a Qiskit backend",
     )
     indices = {wire: index for index, wire in enumerate(register)}
-    kept = (gate for gate in tape.operations if gate.name not in _DROPPED | {"Identity"})
-    return [gate.map_wires(indices) for gate in kept]
+    gates = [
+        gate.map_wires(indices)
+        for gate in tape.operations
+        if gate.name not in _DROPPED and not gate.hyperparameters.get("only_visual")
+    ]
+    structure = tuple(
+        (gate.name, gate.wires.labels, *(np.asarray(d).tobytes() for d in gate.data if np.ndim(d)))
+        for gate in gates
+    )
+    angles = [float(d) for gate in gates for d in gate.data if np.ndim(d) == 0]
+    return _Decomposed(gates, structure, angles)
 
 
 def _symbolic(gates: Sequence[Operator], width: int) -> QuantumCircuit:
@@ -146,7 +189,9 @@ def _symbolic(gates: Sequence[Operator], width: int) -> QuantumCircuit:
     circuit = QuantumCircuit(width)
     symbols = iter(ParameterVector("x", sum(np.ndim(d) == 0 for gate in gates for d in gate.data)))
     for gate in gates:
-        if any(np.ndim(d) for d in gate.data):
+        if gate.name == "Barrier":
+            circuit.barrier(gate.wires.labels or range(width))
+        elif any(np.ndim(d) for d in gate.data):
             tape = qml.tape.QuantumScript([gate])
             circuit.compose(circuit_to_qiskit(tape, width, False, False), inplace=True)
         else:
