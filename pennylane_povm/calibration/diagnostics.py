@@ -26,28 +26,34 @@ def find_drift(old: Counts, new: Counts) -> list[str]:
 
 def find_misfit(experiment: Experiment, fit: Fit) -> list[str]:
     """Whether no detector of the assumed form can have given these counts."""
+    # A good CNOT lies at the edge of the physical maps, where its parameters can absorb little.
+    freedom = fit.freedom + len(fit.errors) * (experiment.kind == "cnot")
     # The G statistic runs high in sparse tables, hence the allowance.
-    if fit.freedom <= 0 or chdtrc(fit.freedom, max(fit.deviance / 1.5, 0)) > _FALSE_ALARM:
+    if freedom <= 0 or chdtrc(freedom, max(fit.deviance / 1.5, 0)) > _FALSE_ALARM:
         return []
     return [
         f"Misfit: the model does not explain the {experiment.kind} tomography of qubit "
-        f"{experiment.site.qubit!r} (deviance {fit.deviance:.0f} on {fit.freedom} degrees of "
+        f"{experiment.site.qubit!r} (deviance {fit.deviance:.0f} on {freedom} degrees of "
         "freedom). Gate errors may depend on the angle, and estimates may be biased."
     ]
 
 
 def find_crosstalk(
-    experiments: Sequence[Experiment], codes: np.ndarray, shapes: Sequence[tuple[int, ...]]
+    experiments: Sequence[Experiment],
+    codes: np.ndarray,
+    shapes: Sequence[tuple[int, ...]],
+    weights: np.ndarray | None = None,
 ) -> list[str]:
     """Whether a qubit's outcome depends on another's circuit or outcome, given its own circuit.
 
     `codes` (shots, experiments) index the flattened tables of counts, which have these `shapes`.
+    Each row stands for one shot, or for as many as its weight.
     """
     sizes = [rows * outcomes for rows, outcomes in shapes]
     testable = [index for index, size in enumerate(sizes) if size <= _MOST_CELLS]
     pairs = set()
     for i, j in permutations(testable, 2):
-        joint = np.bincount(codes[:, i] * sizes[j] + codes[:, j], minlength=sizes[i] * sizes[j])
+        joint = np.bincount(codes[:, i] * sizes[j] + codes[:, j], weights, sizes[i] * sizes[j])
         if _dependence_chance(joint.reshape(*shapes[i], -1)) < _FALSE_ALARM / len(testable) ** 2:
             pairs.add((min(i, j), max(i, j)))
     return [

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from ..povms.detector import Site
-from ..povms.stage import Stage
+from ..povms.stage import Stage, rotation_unitary
 
-KINDS = ("readout", "cnot", "ancilla", "povm")
+KINDS = ("readout", "cnot", "ancilla", "stage", "povm")
 
 
 def _preparations(*directions: tuple[float, float]) -> np.ndarray:
@@ -18,7 +18,7 @@ def _preparations(*directions: tuple[float, float]) -> np.ndarray:
 
 _QUARTER = np.pi / 2
 # +Z, -Z, +X, +Y, -X, -Y
-_OCTAHEDRON = _preparations((0, 0), (np.pi, 0), *((_QUARTER, k * _QUARTER) for k in range(4)))
+PROBE_STATES = _preparations((0, 0), (np.pi, 0), *((_QUARTER, k * _QUARTER) for k in range(4)))
 _TETRAHEDRON = _preparations((0, 0), *((np.arccos(-1 / 3), k * 2 * np.pi / 3) for k in range(3)))
 _BASES = np.array([[0, -_QUARTER, 0], [-_QUARTER, -_QUARTER, 0], [0, 0, 0]])  # X, Y, Z
 # Readout errors are mostly flips, which only +Z and -Z measure well.
@@ -31,7 +31,9 @@ class Experiment:
     """One kind of tomography at one site.
 
     "readout" probes the native measurement, of the qubit or of the pair. "cnot" probes the gate.
-    "ancilla" probes the ancilla's state after the ansatz. "povm" probes a whole `stage`.
+    "ancilla" probes the ancilla's state after the ansatz. "stage" probes a whole `stage`, with each
+    probe state's rotation merged into its first: the circuit then has just the stage's own noise.
+    "povm", found only in files of version 1, gave that rotation a noisy gate of its own.
     """
 
     kind: str
@@ -46,8 +48,13 @@ class Experiment:
     @property
     def circuits(self) -> Stage:
         """The circuits to run, in the order of the rows of the counts."""
+        if self.stage is not None and self.kind == "stage":
+            angles = np.repeat(self.stage.angles, len(PROBE_STATES), axis=0)
+            merged = rotation_unitary(self.stage.angles[:, :1]) @ rotation_unitary(PROBE_STATES)
+            angles[:, 0] = _euler_angles(merged.reshape(-1, 2, 2))
+            return Stage(self.stage.steps, angles)
         if self.stage is not None:
-            rows = [[state, *angles] for angles in self.stage.angles for state in _OCTAHEDRON]
+            rows = [[state, *angles] for angles in self.stage.angles for state in PROBE_STATES]
             return Stage("s" + self.stage.steps, np.array(rows))
         if self.kind == "cnot":
             return Stage(
@@ -56,8 +63,8 @@ class Experiment:
         if self.kind == "ancilla":
             return Stage("a", _BASES[:, None])
         if self.site.ancilla is None:
-            return Stage("s", _OCTAHEDRON[:, None])
-        return Stage("sa", np.array(list(product(_OCTAHEDRON, _OCTAHEDRON))))
+            return Stage("s", PROBE_STATES[:, None])
+        return Stage("sa", np.array(list(product(PROBE_STATES, PROBE_STATES))))
 
     @property
     def pattern(self) -> np.ndarray:
@@ -75,6 +82,14 @@ class Counts:
 
     experiment: Experiment
     table: np.ndarray  # (circuits, outcomes) int64
+
+
+def _euler_angles(unitaries: np.ndarray) -> np.ndarray:
+    """The inverse of `rotation_unitary`."""
+    diagonal, off = unitaries[:, 0, 0], unitaries[:, 1, 0]
+    total, difference = -np.angle(diagonal), np.angle(off)
+    polar = 2 * np.arctan2(np.abs(off), np.abs(diagonal))
+    return np.stack([total - difference, polar, total + difference], axis=1)
 
 
 def model_experiments(site: Site) -> list[Experiment]:

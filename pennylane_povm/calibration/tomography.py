@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from ..povms.effects import pauli_basis
 from ..povms.stage import ZERO_STATE, rotation_transfer
-from .experiments import Counts
+from .experiments import PROBE_STATES, Counts
 from .likelihood import Fit, fit_map
 
 _COHERENCE_SIGNIFICANCE = 1e-3
@@ -23,8 +23,10 @@ def fit_readout(counts: Counts, gate: np.ndarray) -> Fit:
     their estimates are ten times noisier than those of the flip rates.
     """
     inputs = _prepared(counts.experiment.circuits.angles, gate)
-    general = _fit_detector(inputs, counts.table, list(range(inputs.shape[1])))
     diagonal = _fit_detector(inputs, counts.table, _DIAGONAL[inputs.shape[1]])
+    if not counts.table.any(axis=1).all():  # counts from elsewhere probe only |0⟩ and |1⟩
+        return diagonal
+    general = _fit_detector(inputs, counts.table, list(range(inputs.shape[1])))
     gain = max(diagonal.deviance - general.deviance, 0)
     coherent = chdtrc(diagonal.freedom - general.freedom, gain) < _COHERENCE_SIGNIFICANCE
     return general if coherent else diagonal
@@ -33,7 +35,9 @@ def fit_readout(counts: Counts, gate: np.ndarray) -> Fit:
 def fit_povm(counts: Counts, gate: np.ndarray) -> Fit:
     """The effects (K, outcomes, 4) of each setting of a stage as implemented."""
     tables = counts.table.reshape(-1, 6, counts.table.shape[1])
-    inputs = _prepared(counts.experiment.circuits.angles[:6, :1], gate)
+    inputs = _prepared(
+        PROBE_STATES[:, None], gate if counts.experiment.kind == "povm" else np.eye(4)
+    )
     fits = [_fit_detector(inputs, table, [0, 1, 2, 3]) for table in tables]
     value = np.array([fit.value for fit in fits])
     errors = block_diag(*(fit.errors.reshape(len(fit.errors), -1) for fit in fits))
