@@ -1,12 +1,13 @@
 """What is known of one backend's detectors."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
+from ..checks import warn
 from ..files import PathLike
 from ..povms.detector import Response, Site
 from ..povms.effects import to_matrices
@@ -14,9 +15,13 @@ from ..povms.stage import Stage, StageNoise, stage_effects
 from . import storage
 from .diagnostics import find_drift, find_misfit
 from .experiments import Counts, Experiment, model_experiments
+from .foreign import readout_counts
 from .likelihood import Fit
 from .model import compose_model, predict
 from .tomography import fit_ancilla, fit_cnot, fit_povm, fit_readout
+
+# These act on two-qubit gates and idle qubits, which only a stage with an ancilla has.
+_ANCILLA_CONDITIONS = {"twirling.enable_gates", "dynamical_decoupling"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,31 +49,73 @@ class Calibration:
     `calibration[qubit]` reports on one qubit. Two calibrations of a backend pool with `+`.
 
     Attributes:
-        backend: the name of the device or Qiskit backend.
+        backend: the name of the device or Qiskit backend; None for counts from elsewhere.
+        conditions: the sampler options that shaped the readout, where they were not at their
+            defaults; None if they are unknown, or the device has no such options.
         date: when the oldest counts were measured.
         shots: the shots that were spent on it.
     """
 
     def __init__(
         self,
-        backend: str,
+        backend: str | None,
         date: datetime,
         shots: int,
         counts: Iterable[Counts],
         gate: np.ndarray,
         findings: Iterable[str] = (),
+        conditions: storage.Conditions = None,
     ) -> None:
         self.backend, self.date, self.shots = backend, date, shots
+        self.conditions = None if conditions is None else dict(conditions)
         self._counts = {entry.experiment.key: entry for entry in counts}
         self._gate = gate
         self._findings = tuple(dict.fromkeys(findings))
         self._fits: dict[Hashable, Fit] = {}
         self._responses: dict[Hashable, Response] = {}
 
+    @classmethod
+    def from_counts(
+        cls, counts: Any, *, qubits: Sequence[Hashable] | None = None, bit_order: str = "pennylane"
+    ) -> "Calibration":
+        """Each qubit's readout errors, from basis states that were prepared and read elsewhere.
+
+        Args:
+            counts: for each prepared bit string, the counts of what was read, such as
+                `{"00": {"00": 980, "01": 20}, "11": {...}}`. Every qubit needs both 0 and 1.
+            qubits: the name of each wire's qubit, as in the records; by default 0, 1, 2, …
+            bit_order: "pennylane" if strings start with wire 0, "qiskit" if they end with it.
+        """
+        tables, findings = readout_counts(counts, qubits, bit_order)
+        for finding in findings:
+            warn(finding)
+        return cls(None, datetime.now(UTC), int(tables[0].table.sum()), tables, np.eye(4), findings)
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """Each calibrated qubit with its ancilla, or None."""
+        return tuple(dict.fromkeys(entry.experiment.site for entry in self._counts.values()))
+
     @property
     def qubits(self) -> tuple[Hashable, ...]:
         """The calibrated qubits: physical qubits on a Qiskit backend, wire labels elsewhere."""
-        return tuple(dict.fromkeys(entry.experiment.site.qubit for entry in self._counts.values()))
+        return tuple(dict.fromkeys(site.qubit for site in self.sites))
+
+    def require_fit(self, backend: str | None, conditions: storage.Conditions) -> None:
+        """Raise unless this can describe a backend under these options. None means unknown."""
+        if None not in (backend, self.backend) and backend != self.backend:
+            raise ValueError(f"The calibration is of {self.backend!r}, not of {backend!r}.")
+        if conditions is None or not (differences := self._differences(conditions)):
+            return
+        if self.conditions is not None:
+            raise ValueError(
+                f"The calibration was made with other sampler options: {differences}. They change "
+                "the readout, so calibrate again with the options that you measure with."
+            )
+        warn(
+            "The calibration does not say which sampler options it was made with. Estimates are "
+            f"biased unless they were {dict(conditions)}."
+        )
 
     def check(self) -> list[str]:
         """Signs of drift, crosstalk or a wrong model in the counts; empty if there are none."""
@@ -87,7 +134,9 @@ class Calibration:
 
     def response(self, site: Site, stage: Stage) -> Response:
         """A stage's effects: from its own tomography if there is one, else from the model."""
-        direct = Experiment("povm", site, stage)
+        direct = Experiment("stage", site, stage)
+        if direct.key not in self._counts:
+            direct = Experiment("povm", site, stage)
         if direct.key not in self._responses:
             if direct.key in self._counts:
                 used, fit = [direct], self._fit(direct)
@@ -112,6 +161,13 @@ class Calibration:
                 "Only calibrations of one backend with one gate_noise can be pooled, got "
                 f"{self.backend!r} and {other.backend!r}."
             )
+        known = other.conditions is not None and self.conditions is not None
+        if known and (
+            found := self._differences(other.conditions) or other._differences(self.conditions)
+        ):
+            raise ValueError(
+                f"Calibrations with different sampler options cannot be pooled: {found}."
+            )
         if other.date == self.date and other._to_json() == self._to_json():
             raise ValueError("Pooling a calibration with itself would count its shots twice.")
         counts, findings = dict(self._counts), [*self._findings, *other._findings]
@@ -121,7 +177,10 @@ class Calibration:
                 entry = Counts(entry.experiment, counts[key].table + entry.table)
             counts[key] = entry
         date, shots = min(self.date, other.date), self.shots + other.shots
-        pooled = Calibration(self.backend, date, shots, counts.values(), self._gate, findings)
+        conditions = other.conditions if self.conditions is None else self.conditions
+        pooled = Calibration(
+            self.backend, date, shots, counts.values(), self._gate, findings, conditions
+        )
         remeasured = {
             entry.experiment.site for entry in other._counts.values() if not entry.experiment.stage
         }
@@ -153,13 +212,30 @@ class Calibration:
 
     def __repr__(self) -> str:
         lines = [
-            f"Calibration of {self.backend}, {self.date:%Y-%m-%d %H:%M %Z}, {self.shots:,} shots"
+            f"Calibration of {self._name}, {self.date:%Y-%m-%d %H:%M %Z}, {self.shots:,} shots",
+            *(f"  with {name}={value!r}" for name, value in (self.conditions or {}).items()),
         ]
         for report in self:
             pair = "" if report.ancilla is None else f" with ancilla {report.ancilla!r}"
             rates = " ".join(f"{error:.2%}" for error in report.errors.ravel())
             lines.append(f"  qubit {report.qubit!r}{pair}: errors {rates}")
         return "\n".join(lines + [f"  {finding}" for finding in self.check()])
+
+    @property
+    def _name(self) -> str:
+        return self.backend or "an unnamed backend"
+
+    def _differences(self, conditions: storage.Conditions) -> str:
+        """The options that matter here and differ from its own, in words; empty if none does."""
+        own, given = self.conditions or {}, conditions or {}
+        names = own.keys() | given.keys()
+        if all(site.ancilla is None for site in self.sites):
+            names -= _ANCILLA_CONDITIONS
+        return "; ".join(
+            f"{name} was {own.get(name, 'the default')} and is now {given.get(name, 'the default')}"
+            for name in sorted(names)
+            if own.get(name) != given.get(name)
+        )
 
     def _shots_of(self, experiment: Experiment) -> int:
         entry = self._counts.get(experiment.key)
@@ -175,12 +251,14 @@ class Calibration:
         ]
         if len(counts) == len(self._counts):
             return self
-        return Calibration(self.backend, self.date, self.shots, counts, self._gate, self._findings)
+        return Calibration(
+            self.backend, self.date, self.shots, counts, self._gate, self._findings, self.conditions
+        )
 
     def _to_json(self) -> dict[str, Any]:
-        counts = self._counts.values()
+        counts = list(self._counts.values())
         return storage.to_json(
-            self.backend, self.date, self.shots, counts, self._gate, self._findings
+            self.backend, self.date, self.shots, counts, self._gate, self._findings, self.conditions
         )
 
     def _model_fits(self, site: Site) -> dict[str, Fit]:
@@ -192,7 +270,7 @@ class Calibration:
     def _fit(self, experiment: Experiment) -> Fit:
         if experiment.key not in self._fits:
             counts = self._counts[experiment.key]
-            if experiment.kind in ("readout", "povm"):
+            if experiment.kind in ("readout", "stage", "povm"):
                 fit = (fit_povm if experiment.stage else fit_readout)(counts, self._gate)
             else:
                 readout = self._fit(Experiment("readout", experiment.site)).value
@@ -203,7 +281,7 @@ class Calibration:
         return self._fits[experiment.key]
 
     def _why_not(self, site: Site) -> str:
-        sites = list(dict.fromkeys(entry.experiment.site for entry in self._counts.values()))
+        sites = self.sites
         if site in sites:
             return (
                 f"The calibration holds tomography of another POVM on qubit {site.qubit!r}, and no "
@@ -211,6 +289,6 @@ class Calibration:
             )
         names = [s.qubit if s.ancilla is None else tuple(s) for s in (site, *sites)]
         return (
-            f"The calibration does not cover qubit {names[0]!r} of {self.backend}, only "
+            f"The calibration does not cover qubit {names[0]!r} of {self._name}, only "
             f"{names[1:]}. povm.calibrate(qnode)(*args) calibrates where a circuit ends."
         )

@@ -1,7 +1,7 @@
 """The calibration file: JSON that holds the raw counts. docs/file-formats.md describes it."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -24,29 +24,37 @@ from .experiments import KINDS, Counts, Experiment
 from .model import gate_channel
 
 FORMAT = "pennylane-povm calibration"
-VERSION = 1
+VERSION = 2
 
-Fields = tuple[str, datetime, int, list[Counts], np.ndarray, list[str]]
+Conditions = Mapping[str, Any] | None
+Fields = tuple[str | None, datetime, int, list[Counts], np.ndarray, list[str], Conditions]
 
 
 def to_json(
-    backend: str,
+    backend: str | None,
     date: datetime,
     shots: int,
-    counts: Iterable[Counts],
+    counts: Sequence[Counts],
     gate: np.ndarray,
     findings: Iterable[str],
+    conditions: Conditions,
 ) -> dict[str, Any]:
-    """The document for a calibration's fields."""
+    """The document for a calibration's fields, in the oldest version that can hold them."""
+    newer = any(c.experiment.kind == "stage" or not c.table.any(axis=1).all() for c in counts)
+    newer = newer or backend is None or conditions is not None
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if newer else 1,
         "backend": backend,
+        **({"conditions": conditions} if newer else {}),
         "date": date.isoformat(),
         "shots": shots,
         "gate_noise": gate.tolist(),
         "findings": list(findings),
-        "experiments": [_counts_to_json(entry) for entry in counts],
+        "experiments": [
+            experiment_to_json(entry.experiment) | {"counts": entry.table.tolist()}
+            for entry in counts
+        ],
     }
 
 
@@ -62,13 +70,15 @@ def from_json(document: Any) -> Fields:
         site = entry.experiment.site
         if entry.experiment.stage is None and Experiment("readout", site).key not in keys:
             raise ValueError(f"the readout tomography of qubit {site.qubit!r} is missing.")
+    conditions = document["conditions"] if document["version"] > 1 else None
     return (
-        str(document["backend"]),
+        None if document["backend"] is None else str(document["backend"]),
         date if date.tzinfo else date.replace(tzinfo=UTC),
         require_count("shots", document["shots"], least=1),
         counts,
         gate_channel(document["gate_noise"]),
         [str(finding) for finding in document["findings"]],
+        None if conditions is None else dict(conditions),
     )
 
 
@@ -89,33 +99,39 @@ def read(path: PathLike) -> Fields:
         return from_json(parse_json(stream.read(MOST_JSON_BYTES + 1)))
 
 
-def _counts_to_json(counts: Counts) -> dict[str, Any]:
-    experiment = counts.experiment
+def experiment_to_json(experiment: Experiment) -> dict[str, Any]:
+    """An experiment's entry, without its counts."""
     entry = {
         "kind": experiment.kind,
         "qubit": label_to_json(experiment.site.qubit),
         "ancilla": label_to_json(experiment.site.ancilla),
-        "counts": counts.table.tolist(),
     }
     if experiment.stage is not None:
         entry |= {"steps": experiment.stage.steps, "angles": experiment.stage.angles.tolist()}
     return entry
 
 
-def _counts_from_json(entry: Any) -> Counts:
+def experiment_from_json(entry: Any) -> Experiment:
+    """The inverse of `experiment_to_json`, checked."""
     kind = require_choice("kind", entry["kind"], KINDS)
     site = Site(label_from_json(entry["qubit"]), label_from_json(entry["ancilla"]))
     stage = None
-    if kind == "povm":
+    if kind in ("stage", "povm"):
         stage = Stage(entry["steps"], np.array(entry["angles"], dtype=float))
         shape = (len(stage.steps) - stage.steps.count("c"), 3)
         known = set(stage.steps) <= set("sac") and stage.angles.shape[1:] == shape
         if not known or not np.all(np.isfinite(stage.angles)):
             raise ValueError(f"the POVM of qubit {site.qubit!r} has bad steps or angles.")
-    experiment, table = Experiment(kind, site, stage), np.array(entry["counts"])
+    return Experiment(kind, site, stage)
+
+
+def _counts_from_json(entry: Any) -> Counts:
+    experiment, table = experiment_from_json(entry), np.array(entry["counts"])
+    kind, site = experiment.kind, experiment.site
+    needed = 2 if kind == "readout" and site.ancilla is None else None  # rows: +Z and -Z, or all
     shape = (len(experiment.circuits.angles), experiment.circuits.outcomes)
     whole = table.shape == shape and table.dtype.kind in "if" and np.all(table == table.round())
-    if not whole or table.min() < 0 or table.max() > 2**53 or not table.any(axis=1).all():
+    if not whole or table.min() < 0 or table.max() > 2**53 or not table[:needed].any(axis=1).all():
         raise ValueError(
             f"the {kind} counts of qubit {site.qubit!r} must be a {shape[0]} × {shape[1]} table of "
             "whole numbers, with none negative and no empty row."
