@@ -1,23 +1,25 @@
 """The round loop: propose a POVM, measure it together with any calibration, and repeat."""
 
 import copy
-import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..calibration.calibrator import Calibrator, Probe
+from ..calibration.calibrator import Calibrator
 from ..checks import warn
 from ..estimation.estimator import estimate_last_round
 from ..estimation.paulis import PauliSums
-from ..estimation.rounds import Round, raw_codes
+from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics, running_means
 from ..povms.povm import POVM
-from ..samplers.base import Journal, Placed, Request, Sampler, Workload
-from .drawing import draw_labels, draw_settings
+from ..samplers.base import Placed, Request, Sampler, Workload
+from ..samplers.journal import Journal
+from .drawing import draw_settings
+from .measuring import Draft, measure
 from .options import Adapt
-from .schedule import Precision, Step, fixed_steps
+from .schedule import Precision, Step, fixed_steps, next_fixed_step
 from .strategies import History, Strategy
 
 
@@ -25,8 +27,9 @@ from .strategies import History, Strategy
 class Run:
     """One evaluation of a batch of circuits that share their sites, observables and POVMs.
 
-    All that has been measured stays in `rounds` and `journal`, whatever interrupts the run.
-    Each round's randomness derives from `entropy`, so a restored run asks for the same jobs.
+    All that has been measured stays in `rounds` and `journal`, whatever interrupts the run, and
+    the round under way stays in `draft`, so that going on asks for the same jobs. Each round's
+    randomness derives from `entropy`.
     """
 
     sampler: Sampler
@@ -44,6 +47,7 @@ class Run:
     on_round: list[Callable[[], None]] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
     rounds: list[list[Round]] = field(init=False)  # for each circuit
+    draft: Draft | None = None
     workload: Workload = field(default_factory=Workload)
     calibration_shots: int = 0
     _parts: dict[tuple[int, int], Statistics] = field(default_factory=dict)
@@ -55,16 +59,15 @@ class Run:
 
     def execute(self) -> None:
         """Measure the rounds that are still missing."""
-        while step := self._next_step():
-            started = bool(self.rounds[0])
-            history = self.rounds if started else self.warm
-            if step.same_povm:
-                povm = history[0][-1].povm
-            else:
-                povm = self.strategy.propose(history, step, warm=not started)
-            if not started:
-                self.calibrator.expire(povm.stages)
-            self._measure(povm, step)
+        while draft := self.draft or self._next_draft():
+            self.draft = draft
+            try:
+                self._measure(draft)
+            except BaseException:
+                if self.draft and self.journal.is_complete:  # its jobs were saved from the wreck
+                    with suppress(Exception), self.journal.closed():
+                        self._measure(draft)
+                raise
 
     def statistics(self, circuit: int = 0) -> list[Statistics]:
         """The estimate after each round; the last uses all of them."""
@@ -79,7 +82,8 @@ class Run:
     def forecast(self) -> tuple[Workload, int, int]:
         """The workload, calibration shots and rounds of a run to the cap. Nothing is sent."""
         calibrator, povm = copy.copy(self.calibrator), self.strategy.start
-        calibrator.expire(povm.stages)
+        calibrator.begin(povm.stages)
+        calibrator.expire()
         workload, calibration_shots, done = Workload(), 0, 0
         rng = np.random.default_rng(0)
         steps = self._fixed_steps()
@@ -87,11 +91,11 @@ class Run:
             if index and self.strategy.moves_circuits:  # any other POVM needs its own tomography
                 moved = [replace(old, parameters=old.parameters + 1e-3) for old in povm.locals]
                 povm = POVM.product(moved)
-            _, requests, probes = self._requests(calibrator, povm, step, done, rng)
-            workload += self.sampler.workload([*requests, *(probe.request for probe in probes)])
-            calibration_shots += sum(probe.request.shots for probe in probes)
-            calibrator.assume(probes)
-            done += step.settings
+            draft = self._draw(calibrator, povm, step, done, rng)
+            workload += self.sampler.workload(draft.batch)
+            calibration_shots += sum(probe.request.shots for probe in draft.probes)
+            calibrator.assume(draft.probes)
+            done += draft.requests[0].shots
         return workload, calibration_shots, len(steps)
 
     def _fixed_steps(self) -> list[Step]:
@@ -106,13 +110,14 @@ class Run:
             self.adapt.growth or strategy.growth,
             strategy.maturity,
             exact_first=self.adapt.first_round is not None,
+            job_shots=0 if self.adapt.first_round or self.adapt.growth else self.sampler.job_shots,
         )
 
     def _next_step(self) -> Step | None:
         rounds = self.rounds[0]
         if self.precision is None:
-            steps = self._fixed_steps()
-            return steps[len(rounds)] if len(rounds) < len(steps) else None
+            left = self.shots - sum(measured.shots for measured in rounds)
+            return next_fixed_step(self._fixed_steps(), left // self.repeats)
         adapt = self.adapt or Adapt()
         most = max(self.shots, self.calibrator.budget(self.shots, pilot=False))
         plan = Precision(
@@ -121,6 +126,7 @@ class Run:
             self.repeats,
             adapt.growth or max(self.strategy.growth, 3.0),
             most if self.calibrator.can_top_up else 0,
+            self.sampler.job_shots,
         )
         if not rounds:
             return plan.pilot(adapt.first_round)
@@ -128,53 +134,59 @@ class Run:
         calibrated = self.calibrator.least_shots(rounds[-1].sites, rounds[-1].povm.stages)
         return plan.next_step(rounds, self._parts[0, len(rounds) - 1], total, calibrated)
 
-    def _requests(
+    def _next_draft(self) -> Draft | None:
+        if (step := self._next_step()) is None:
+            return None
+        started = bool(self.rounds[0])
+        history = self.rounds if started else self.warm
+        if step.same_povm:
+            povm = history[0][-1].povm
+        else:
+            povm = self.strategy.propose(history, step, warm=not started)
+        if not started:
+            self.calibrator.begin(povm.stages)
+        self.calibrator.expire()
+        rng = np.random.default_rng([self.entropy, len(self.rounds[0])])
+        done = sum(measured.shots for measured in self.rounds[0])
+        return self._draw(self.calibrator, povm, step, done, rng)
+
+    def _draw(
         self, calibrator: Calibrator, povm: POVM, step: Step, done: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, list[Request], list[Probe]]:
-        """A round's settings per component, requests and probes, after `done` settings."""
+    ) -> Draft:
+        """A round's requests and probes, after `done` shots."""
         repeats = np.full(step.settings, self.repeats)
-        done += step.settings
-        if done == self.shots // self.repeats:
-            repeats[-1] += self.shots % self.repeats
+        if (left := self.shots - done - int(repeats.sum())) < self.repeats:
+            repeats[-1] += left
         requests = []
         for placed in self.circuits:
             counts, settings = draw_settings(povm, step.settings, rng)
             requests.append(Request(placed, povm.stages, settings, repeats))
         to_precision = self.precision is not None
         shots = max(step.calibration_shots, calibrator.budget(self.shots, pilot=to_precision))
-        progress = 1.0 if to_precision else done / (self.shots // self.repeats)
+        progress = 1.0 if to_precision else (done + int(repeats.sum())) / self.shots
         probes = calibrator.probes(
             self.circuits[0], povm.stages, shots, progress, self.repeats, rng
         )
-        return counts, requests, probes
+        return Draft(povm, counts, step.weight, requests, probes, shots, rng)
 
-    def _measure(self, povm: POVM, step: Step) -> None:
-        rng = np.random.default_rng([self.entropy, len(self.rounds[0])])
-        done = sum(len(measured.settings) for measured in self.rounds[0])
-        counts, requests, probes = self._requests(self.calibrator, povm, step, done, rng)
-        everything = [*requests, *(probe.request for probe in probes)]
-        outcomes = self.sampler.run(everything, rng, self.journal)
-        self.workload += self.sampler.workload(everything)
-        self.calibration_shots += sum(probe.request.shots for probe in probes)
-
-        detector = self.calibrator.calibration
-        for rounds, request, result in zip(self.rounds, requests, outcomes, strict=False):
-            labels = None
-            if any(local.relabelling is not None for local in povm.locals):
-                codes = raw_codes(povm, request.settings, request.repeats, result)
-                labels = draw_labels(povm, codes, rng)
-            data = request.settings, request.repeats, result
-            sites = request.placed.sites
-            rounds.append(
-                Round(povm, counts, *data, step.weight, sites, labels, detector, time.time())
-            )
-
-        findings = self.calibrator.absorb(probes, outcomes[len(requests) :])
-        if probes:  # calibration is independent of the rounds, so all of them use all of it
-            detector = self.calibrator.calibration
-            self.rounds = [[replace(r, detector=detector) for r in old] for old in self.rounds]
+    def _measure(self, draft: Draft) -> None:
+        measured = measure(draft, self.sampler, self.calibrator, self.journal)
+        self.calibrator.calibration, self.calibrator.wait = measured.calibration, measured.wait
+        self.workload += measured.workload
+        self.calibration_shots += measured.calibration_shots
+        if old := measured.superseded:  # counts are independent of rounds, so all may use all
+            new = measured.calibration
+            self.rounds = [
+                [replace(r, detector=new) if r.detector is old else r for r in rounds]
+                for rounds in self.rounds
+            ]
             self._parts.clear()
+        for rounds, latest in zip(self.rounds, measured.rounds, strict=True):
+            rounds.append(latest)
+        self.draft, unused = None, self.journal.settle()
         for callback in self.on_round:
             callback()
-        for finding in findings:
-            warn(finding)
+        if unused:
+            warn(f"The resumed round differed from its jobs {unused}, and was measured anew.")
+        for warning in measured.warnings:
+            warn(warning)

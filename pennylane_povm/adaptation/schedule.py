@@ -4,7 +4,7 @@ A round's weight is fixed before it is measured, which is what keeps the weighte
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _MARGIN = 1.25
 _CLOSING_MARGIN = 1.8
 _CLOSING_FREEDOM = 50
 _FAR_BELOW = 5
+# A new design saves about a third of the shots after it, and must repay the job that it takes.
+_JOBS_PER_ROUND = 3
 
 
 @dataclass(frozen=True)
@@ -38,20 +40,41 @@ def fixed_steps(
     growth: float,
     maturity: Callable[[int, int], float],
     exact_first: bool,
+    job_shots: float = 0.0,
 ) -> list[Step]:
-    """Growing rounds that use all the settings. The last takes what is too little for another."""
+    """Growing rounds that use all the settings. The last takes what is too little for another.
+
+    Where a job costs as much as `job_shots` shots, they grow so fast that few are needed.
+    """
+    most_rounds = 1 + settings * repeats // (_JOBS_PER_ROUND * job_shots) if job_shots else np.inf
     first = first_round // repeats
     if not exact_first:
         first = max(min(first, settings // _PILOT_SHARE), _LEAST_PILOT)
-        if 4 * first > settings:
+        if 4 * first > settings or most_rounds == 1:
             return [Step(settings, settings)]
     first = max(first, LEAST_SETTINGS)
-    steps, done, size = [], 0, float(first)
+    growth = max(growth, (settings / first) ** (1 / most_rounds))
+    steps: list[Step] = []
+    done, size = 0, float(first)
     while done < settings:
-        count = round(size) if settings - done >= 2 * round(size) else settings - done
+        last = settings - done < 2 * round(size) or len(steps) + 1 >= most_rounds
+        count = settings - done if last else round(size)
         steps.append(Step(count, count * maturity(done, first)))
         done, size = done + count, size * growth
     return steps
+
+
+def next_fixed_step(steps: Sequence[Step], left: int) -> Step | None:
+    """The step to take, or the rest of it, when so many settings are left.
+
+    Those done need not end where a step does: a checkpoint may stem from another schedule.
+    """
+    later = sum(step.settings for step in steps)
+    for step in steps:
+        later -= step.settings
+        if (count := left - later) >= (LEAST_SETTINGS if later else 1):
+            return replace(step, settings=count, weight=step.weight * (count / step.settings))
+    return None
 
 
 @dataclass(frozen=True)
@@ -68,10 +91,18 @@ class Precision:
     repeats: int
     growth: float
     most_calibration_shots: int  # 0 if calibration cannot be topped up
+    job_shots: float = 0.0  # the shots that cost as much as one more round
+
+    @property
+    def _least_shots(self) -> int:
+        """A smaller round would save little of its cost, and might call for another."""
+        return int(self.job_shots / 2)
 
     def pilot(self, first_round: int | None) -> Step:
         """The first round, weighted as if the whole cap were going to be spent."""
-        count = max((first_round or _PRECISION_PILOT) // self.repeats, _LEAST_PILOT)
+        count = max(
+            (first_round or max(_PRECISION_PILOT, self._least_shots)) // self.repeats, _LEAST_PILOT
+        )
         if 2 * count > self.settings:
             return Step(self.settings, 1.0)
         return Step(count, 0.3 * count / self.settings)
@@ -104,7 +135,7 @@ class Precision:
             weight = open_weight * share
         else:
             short = np.max(total.variance / allowed) * _MARGIN - 1 if trusted else 1.0
-            count = _fit(spent * min(max(short, 0.1), self.growth), rounds, left)
+            count = self._fit(spent * min(max(short, 0.1), self.growth), rounds, left)
             weight = max(given * count / spent, open_weight if count == left else 0)
         # A small round cannot afford a new design, and the last one's variance is known.
         largest = max(len(measured.settings) for measured in rounds)
@@ -118,11 +149,12 @@ class Precision:
         closing = max(_CLOSING_MARGIN * needed, len(rounds[0].settings))
         # Heavy tails make a short round's variance erratic, so they call for a longer last round.
         steady = _CLOSING_FREEDOM * len(rounds[-1].settings) / last.freedom.min()
-        if closing <= max(0.35 * spent, 2 * len(rounds[0].settings), steady):
-            return _fit(max(closing, min(steady, spent)), rounds, left), 1.0
+        job = 2 * self.job_shots / self.repeats  # the margin then costs less than another job
+        if closing <= max(0.35 * spent, 2 * len(rounds[0].settings), steady, job):
+            return self._fit(max(closing, min(steady, spent)), rounds, left), 1.0
         # The pilot's POVM is untrained, so its variance overstates what is needed.
         part = 0.3 if len(rounds) == 1 else 0.65
-        count = _fit(min(self.growth * len(rounds[-1].settings), part * needed), rounds, left)
+        count = self._fit(min(self.growth * len(rounds[-1].settings), part * needed), rounds, left)
         return count, 1.0 if count == left else min(count / min(needed * 1.05, left), 0.9)
 
     def _sampling_allowance(
@@ -141,8 +173,8 @@ class Precision:
                     calibration_shots = wanted
         return np.maximum(target - calibration, 0.05 * target), calibration_shots
 
-
-def _fit(count: float, rounds: Sequence[Round], left: int) -> int:
-    """A whole number of settings that leaves nothing, or enough for another round."""
-    count = max(int(np.ceil(count)), _LEAST_PILOT, 2 * LEAST_PER_COMPONENT * len(rounds[-1].counts))
-    return left if left - count < LEAST_SETTINGS else count
+    def _fit(self, count: float, rounds: Sequence[Round], left: int) -> int:
+        """A whole number of settings that leaves nothing, or enough for another round."""
+        least = max(_LEAST_PILOT, self._least_shots // self.repeats)
+        count = max(int(np.ceil(count)), least, 2 * LEAST_PER_COMPONENT * len(rounds[-1].counts))
+        return left if left - count < LEAST_SETTINGS else count

@@ -1,5 +1,7 @@
 """Keeping a device calibrated: which tomography to run, and when."""
 
+import copy
+import time
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -16,6 +18,7 @@ from .calibration import Calibration
 from .diagnostics import find_crosstalk
 from .experiments import KINDS, Counts, Experiment, model_experiments
 from .model import gate_channel
+from .storage import Conditions
 
 _LEAST_SHOTS = 200
 _AUTO_SHOTS = (10_000, 50_000)
@@ -63,19 +66,41 @@ class Probe:
     experiments: tuple[Experiment, ...]
     request: Request
 
+    @classmethod
+    def of(
+        cls,
+        placed: Placed,
+        experiments: Sequence[Experiment],
+        settings: np.ndarray,
+        repeats: np.ndarray,
+    ) -> "Probe":
+        """The probe that runs these rows (settings, experiments) of the experiments' circuits."""
+        request = Request(
+            Placed(tuple(experiment.site for experiment in experiments), placed.circuit),
+            tuple(experiment.circuits for experiment in experiments),
+            np.ascontiguousarray(settings, np.min_scalar_type(settings.max())),
+            repeats,
+            blank=experiments[0].kind != "ancilla" or placed.circuit is None,
+        )
+        return cls(tuple(experiments), request)
+
 
 class Calibrator:
     """Holds a device's calibration. Without a plan it only guards a given one."""
 
-    def __init__(self, source: CalibrationPlan | Calibration | None, backend: str) -> None:
+    def __init__(
+        self,
+        source: CalibrationPlan | Calibration | None,
+        backend: str,
+        conditions: Conditions = None,
+    ) -> None:
         self.plan = source if isinstance(source, CalibrationPlan) else None
         self.calibration = source if isinstance(source, Calibration) else None
-        self._backend = backend
+        self._backend, self._conditions = backend, conditions
         self._assumed: Counter[Hashable] = Counter()
-        if self.calibration is not None and self.calibration.backend != backend:
-            raise ValueError(
-                f"The calibration is of {self.calibration.backend!r}, not of {backend!r}."
-            )
+        self.wait = 0.0  # the seconds that the last round took, queue included
+        if self.calibration is not None:
+            self.calibration.require_fit(backend, conditions)
 
     @property
     def is_given(self) -> bool:
@@ -107,13 +132,27 @@ class Calibrator:
         if datetime.now(UTC) - self.calibration.date > _STALE:
             warn(f"The calibration dates from {self.calibration.date:%Y-%m-%d}, and devices drift.")
 
-    def expire(self, stages: Sequence[Stage]) -> None:
+    def begin(self, stages: Sequence[Stage]) -> None:
         """Forget what a new evaluation, which starts with these stages, must not use."""
+        if self.plan is not None and self.calibration is not None:
+            self.calibration = None if self.plan.interleave else self.calibration._keeping(stages)
+
+    def restore(self, calibration: Calibration | None) -> None:
+        """Go on from an interrupted run's calibration, if that was made under today's options."""
+        if self.plan is not None:
+            fits = calibration is not None and not calibration._differences(self._conditions)
+            self.calibration = calibration if fits else None
+
+    def expire(self) -> None:
+        """Forget a calibration that would be too old by the time the next round has run."""
+        if self.is_expired_at(time.time() + self.wait):
+            self.calibration = None
+
+    def is_expired_at(self, moment: float) -> bool:
+        """Whether the plan's calibration is too old for shots at this `time.time()`."""
         if self.plan is None or self.calibration is None:
-            return
-        age = (datetime.now(UTC) - self.calibration.date).total_seconds()
-        expired = self.plan.interleave or age > self.plan.max_age
-        self.calibration = None if expired else self.calibration._keeping(stages)
+            return False
+        return moment - self.calibration.date.timestamp() > self.plan.max_age
 
     def probes(
         self,
@@ -142,8 +181,34 @@ class Calibrator:
                 probes.append(_probe(placed, chosen, max(missing[e] for e in chosen), repeats, rng))
         return probes
 
-    def absorb(self, probes: Sequence[Probe], outcomes: Sequence[np.ndarray]) -> list[str]:
-        """Pool new counts into the calibration, and return what is newly suspicious in it."""
+    def renewal(
+        self, request: Request, sent: Sequence[Probe], shots: int, rng: np.random.Generator
+    ) -> list[Probe]:
+        """The probes that a request needs if it can rely on no others than those `sent` with it."""
+        fresh = copy.copy(self)
+        fresh.calibration = None
+        fresh.assume(sent)
+        if fresh.least_shots(request.placed.sites, request.stages):
+            return []
+        return fresh.probes(request.placed, request.stages, shots, 1.0, 0, rng)
+
+    def too_far_apart(self, seconds: float) -> list[str]:
+        """A warning, if a renewal came back too long after the round that it is for."""
+        if self.plan is None or seconds <= self.plan.max_age:
+            return []
+        return [
+            f"The calibration expired while a round was queued, and the new one ran {seconds:.0f} "
+            f"s after it, beyond max_age={self.plan.max_age:g}. Drift may have biased the estimate "
+            "by more than stderr. With interleave=True, every job calibrates itself."
+        ]
+
+    def absorb(
+        self, probes: Sequence[Probe], outcomes: Sequence[np.ndarray], date: float | None = None
+    ) -> list[str]:
+        """Pool new counts into the calibration, and return what is newly suspicious in it.
+
+        `date` is the earliest that they can have been measured, in seconds since 1970; or now.
+        """
         if self.plan is None or not probes:
             return []
         counts, findings = [], []
@@ -159,13 +224,14 @@ class Calibrator:
                 findings += find_crosstalk(probe.experiments, codes, shapes)
         shots = sum(probe.request.shots for probe in probes)
         gate = gate_channel(self.plan.gate_noise)
-        new = Calibration(self._backend, datetime.now(UTC), shots, counts, gate, findings)
+        measured = datetime.fromtimestamp(date or time.time(), UTC)
+        new = Calibration(self._backend, measured, shots, counts, gate, findings, self._conditions)
         known = self.calibration.check() if self.calibration else []
         self.calibration = self.calibration + new if self.calibration else new
         return [finding for finding in self.calibration.check() if finding not in known]
 
     def assume(self, probes: Sequence[Probe]) -> None:
-        """Count these probes as measured. For forecasts, on a copy."""
+        """Count these probes as measured. For planning, on a copy."""
         self._assumed = self._assumed + Counter(
             {e.key: probe.request.shots for probe in probes for e in probe.experiments}
         )
@@ -187,7 +253,7 @@ class Calibrator:
         if method == "auto":
             method = "tomography" if stage.has_ancilla else "model"
         model = [] if method == "tomography" else model_experiments(site)
-        return model if method == "model" else [*model, Experiment("povm", site, stage)]
+        return model if method == "model" else [*model, Experiment("stage", site, stage)]
 
 
 def _probe(
@@ -204,11 +270,4 @@ def _probe(
     count = max(shots // repeats, cycle)
     # Independent orders on each qubit put every probe beside every other.
     settings = np.array([rng.permutation(np.resize(pattern, count)) for pattern in patterns]).T
-    request = Request(
-        Placed(tuple(experiment.site for experiment in experiments), placed.circuit),
-        tuple(experiment.circuits for experiment in experiments),
-        np.ascontiguousarray(settings, np.uint8),
-        np.full(count, repeats),
-        blank=experiments[0].kind != "ancilla" or placed.circuit is None,
-    )
-    return Probe(tuple(experiments), request)
+    return Probe.of(placed, experiments, settings, np.full(count, repeats))

@@ -1,57 +1,82 @@
-"""Saving a run after every round and every job sent, and picking it up again."""
+"""Saving a run after every round and every job, and picking it up again."""
 
+import io
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from hashlib import blake2b
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..adaptation.loop import Run
+from ..adaptation.measuring import Draft
 from ..calibration.calibration import Calibration
-from ..checks import warn
-from ..files import FileFormatError, PathLike, reading
+from ..calibration.calibrator import Probe
+from ..calibration.storage import experiment_from_json, experiment_to_json
+from ..files import FileFormatError, PathLike, atomic_write, label_from_json, label_to_json, reading
+from ..povms.detector import Site
 from ..records import storage
+from ..samplers.base import Request, Sampler
+from ..samplers.journal import Entry, Period
 from .tasks import Task
+
+VERSION = 2  # of the `run` dictionary; version 1 did not say so
+_DRAFT = "pending/round"
+
+
+@contextmanager
+def layout_from(path: PathLike | None, sampler: Sampler) -> Iterator[None]:
+    """Within this block, circuits are placed where the checkpoint's was, if there is one."""
+    usual = sampler.preferred
+    if path is not None and Path(path).exists():
+        sampler.preferred = _sites(*_read(path), path) or usual
+    try:
+        yield
+    finally:
+        sampler.preferred = usual
 
 
 def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
     """Restore `run` from the file if there is one, and keep the file up to date from now on."""
     identity = _identity(run, task)
     if Path(path).exists():
-        _restore(run, identity, path)
+        _restore(run, task, identity, path)
 
     def save() -> None:
+        jobs = {digest: entry for digest, entry in run.journal.jobs.items() if entry.id is not None}
+        draft = run.draft if jobs else None
         state = {
+            "version": VERSION,
             "identity": identity,
+            "sites": label_to_json(task.placed.sites),
             "entropy": run.entropy,
             "calibration_shots": run.calibration_shots,
-            "jobs": _uncollected(run),
+            "jobs": {
+                digest: {"id": entry.id, "sent": entry.sent, "period": entry.period}
+                for digest, entry in jobs.items()
+            },
+            "pending": draft and _draft_to_json(draft),
         }
-        rounds, backend = run.rounds[0], run.sampler.backend
-        storage.write(path, storage.Contents(task.wires, rounds, run.duals, backend, state))
-
-    def finish_round() -> None:
-        orphans = _uncollected(run)
-        run.journal.collected.update(orphans)
-        save()
-        if orphans:
-            jobs = list(orphans.values())
-            warn(f"The resumed round differed from its jobs {jobs}, and was measured anew.")
+        contents = storage.Contents(
+            task.wires, run.rounds[0], run.duals, run.sampler.backend, state
+        )
+        members = {_bits_name(d): e.bits.tobytes() for d, e in jobs.items() if e.bits is not None}
+        if draft is not None:
+            members[_DRAFT] = _draft_to_bytes(draft, run, contents)
+        _write(path, contents, members)
 
     save()  # a path that cannot be written fails now, before any shot
-    run.journal.on_change = save
-    run.on_round.insert(0, finish_round)
+    run.journal.save = save
+    run.on_round.insert(0, save)
 
 
-def _uncollected(run: Run) -> dict[str, str]:
-    return {
-        digest: job
-        for digest, job in run.journal.jobs.items()
-        if digest not in run.journal.collected
-    }
-
-
-def _identity(run: Run, task: Task) -> dict[str, object]:
-    """What must be the same for earlier rounds to belong to this run."""
+def _identity(run: Run, task: Task) -> dict[str, Any]:
+    """What the user must have left alone for earlier rounds to belong to this run."""
     circuit = task.circuit
-    start = [local.parameters.round(9).tolist() for local in run.strategy.start.locals]
 
     def digest(*parts: object) -> str:
         return blake2b(repr(parts).encode(), digest_size=16).hexdigest()
@@ -62,33 +87,138 @@ def _identity(run: Run, task: Task) -> dict[str, object]:
         ),
         "observables": run.sums.fingerprint.hex(),
         "backend": run.sampler.backend,
-        "qubits": digest(task.placed.sites),
+        "sampler options": dict(run.sampler.conditions or {}),
         "shots": run.shots,
-        "shots_per_setting": run.repeats,
         "precision": run.precision,
-        "family": digest(start),
-        "adapt": run.adapt
-        and [type(run.strategy).__name__, run.adapt.first_round, run.adapt.growth],
+        "family": digest([family.start.round(9).tolist() for family in task.families]),
+        "adapt": run.adapt and [run.adapt.first_round, run.adapt.growth],
         "duals": run.duals,
         "calibrate": bool(run.calibrator.plan or run.calibrator.calibration),
     }
 
 
-def _restore(run: Run, identity: dict[str, object], path: PathLike) -> None:
+def _read(path: PathLike) -> tuple[storage.Contents, dict[str, Any]]:
+    """The contents, and their `run` dictionary as the present version has it."""
     contents = storage.read(path)
     if contents.run is None:
         raise FileFormatError(f"{path} is a saved record, not a checkpoint. It was left as it is.")
     with reading(path, "checkpoint"):
-        different = [key for key in identity if contents.run["identity"][key] != identity[key]]
-        entropy, jobs = int(contents.run["entropy"]), dict(contents.run["jobs"])
-        calibration_shots = int(contents.run["calibration_shots"])
+        state = dict(contents.run)
+        if state.get("version", 1) > VERSION:
+            raise ValueError("a later release wrote it. Upgrade pennylane-povm.")
+        if "version" not in state:
+            adapt = state["identity"]["adapt"]  # led by the strategy's class
+            state["identity"] = state["identity"] | {"adapt": adapt and adapt[1:]}
+            state["sites"] = label_to_json(contents.rounds[0].sites) if contents.rounds else []
+            jobs = state["jobs"].items()
+            state["jobs"] = {key: {"id": job, "sent": 0, "period": None} for key, job in jobs}
+            state["pending"] = None
+    return contents, state
+
+
+def _sites(contents: storage.Contents, state: dict[str, Any], path: PathLike) -> tuple[Site, ...]:
+    """Where the data was measured; nowhere if nothing has been measured or sent."""
+    with reading(path, "checkpoint"):
+        listed = state["sites"] if contents.rounds or state["jobs"] else []
+        return tuple(Site(*map(label_from_json, site)) for site in listed)
+
+
+def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> None:
+    contents, state = _read(path)
+    sites = _sites(contents, state, path)
+    with reading(path, "checkpoint"):
+        saved = {"sampler options": identity["sampler options"], **state["identity"]}
+        different = [key for key in identity if saved[key] != identity[key]]
+    if sites and sites != task.placed.sites:
+        different.append("qubits")
     if different:
         raise ValueError(
             f"The checkpoint {path} belongs to a run with different {' and '.join(different)}. "
             "It was left as it is: use another path."
         )
+    detector = contents.rounds[-1].detector if contents.rounds else None
+    with reading(path, "checkpoint"), zipfile.ZipFile(path) as archive:
+        entropy, calibration_shots = int(state["entropy"]), int(state["calibration_shots"])
+        jobs = {digest: _entry(job, digest, archive) for digest, job in state["jobs"].items()}
+        draft = None
+        if state["pending"] is not None:
+            draft, relied_on = _draft_from(state["pending"], archive.read(_DRAFT), task)
+            detector = detector if relied_on and detector else relied_on
     run.entropy, run.calibration_shots, run.journal.jobs = entropy, calibration_shots, jobs
-    run.rounds = [list(contents.rounds)]
-    if run.calibrator.plan and contents.rounds:
-        detector = contents.rounds[-1].detector
-        run.calibrator.calibration = detector if isinstance(detector, Calibration) else None
+    run.rounds, run.draft = [list(contents.rounds)], draft
+    if contents.rounds or draft:
+        run.calibrator.restore(detector if isinstance(detector, Calibration) else None)
+
+
+def _entry(job: dict[str, Any], digest: str, archive: zipfile.ZipFile) -> Entry:
+    entry = Entry(str(job["id"]), float(job["sent"]))
+    if job["period"] is not None:
+        entry.bits = np.frombuffer(archive.read(_bits_name(digest)), np.uint8)
+        entry.period = Period(*job["period"])
+    return entry
+
+
+def _bits_name(digest: str) -> str:
+    return f"pending/{digest}"
+
+
+def _draft_to_json(draft: Draft) -> dict[str, Any]:
+    probes = [
+        {
+            "experiments": list(map(experiment_to_json, probe.experiments)),
+            "settings": probe.request.settings.tolist(),
+            "repeats": probe.request.repeats.tolist(),
+        }
+        for probe in draft.probes
+    ]
+    state = draft.rng.bit_generator.state
+    return {"probes": probes, "calibration_shots": draft.calibration_shots, "generator": state}
+
+
+def _draft_to_bytes(draft: Draft, run: Run, contents: storage.Contents) -> bytes:
+    """The draft's POVM and settings, as a record whose outcomes are all zero."""
+    request = draft.requests[0]
+    zeros = np.zeros((request.shots, len(request.stages)), np.uint8)
+    blank = draft.as_round(0, zeros, np.random.default_rng(0), run.calibrator.calibration, 0.0)
+    return _to_bytes(replace(contents, rounds=[blank], run=None))
+
+
+def _draft_from(pending: dict[str, Any], record: bytes, task: Task) -> tuple[Draft, Any]:
+    """The draft, and the calibration that it was drawn to rely on."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "record").write_bytes(record)
+        [blank] = storage.read(Path(folder, "record")).rounds
+    probes = [
+        Probe.of(
+            task.placed,
+            list(map(experiment_from_json, probe["experiments"])),
+            np.array(probe["settings"], np.int64),
+            np.array(probe["repeats"], np.int64),
+        )
+        for probe in pending["probes"]
+    ]
+    rng = np.random.default_rng()
+    rng.bit_generator.state = pending["generator"]
+    request = Request(task.placed, blank.povm.stages, blank.settings, blank.repeats)
+    shots = int(pending["calibration_shots"])
+    draft = Draft(blank.povm, blank.counts, blank.weight, [request], probes, shots, rng)
+    return draft, blank.detector
+
+
+def _write(path: PathLike, contents: storage.Contents, members: dict[str, bytes]) -> None:
+    """Write the record's archive, with more members if there are any."""
+    if not members:
+        storage.write(path, contents)
+        return
+    buffer = io.BytesIO(_to_bytes(contents))
+    with zipfile.ZipFile(buffer, "a") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    with atomic_write(path) as stream:
+        stream.write(buffer.getvalue())
+
+
+def _to_bytes(contents: storage.Contents) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        storage.write(Path(folder, "record"), contents)
+        return Path(folder, "record").read_bytes()

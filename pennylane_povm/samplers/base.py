@@ -1,8 +1,8 @@
 """What every sampler provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import astuple, dataclass
 from operator import add
 from typing import Any
 
@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 
 from ..povms.detector import Site
 from ..povms.stage import Stage
+from .journal import Journal
 
 _AUTO_SETTINGS = 2_000
 # From IBM's guide "Estimate job run time". There is no term for each circuit.
@@ -35,7 +36,7 @@ class Request:
 
     placed: Placed
     stages: tuple[Stage, ...]
-    settings: np.ndarray  # (settings, wires) uint8
+    settings: np.ndarray  # (settings, wires) unsigned integers
     repeats: np.ndarray  # (settings,) int64
     blank: bool = False  # leave out the circuit and start from |0…0⟩, for calibration
 
@@ -57,29 +58,6 @@ class Request:
         outcomes = bits[..., :wires].astype(np.uint8)
         outcomes[..., [stage.has_ancilla for stage in self.stages]] += 2 * bits[..., wires:]
         return outcomes
-
-
-@dataclass
-class Journal:
-    """The remote jobs of one run, as job ids by a digest of what each job measures.
-
-    A sampler notes a job as soon as it is sent, and collects a noted job instead of sending it.
-    An empty id marks a job that was being sent and may or may not have arrived.
-    """
-
-    jobs: dict[str, str] = field(default_factory=dict)
-    collected: set[str] = field(default_factory=set)  # the digests whose outcomes are in hand
-    on_change: Callable[[], None] = lambda: None
-
-    @property
-    def ids(self) -> list[str]:
-        """The ids of the jobs that are known to have been sent."""
-        return list(filter(None, self.jobs.values()))
-
-    def note(self, digest: str, job_id: str) -> None:
-        """Remember a job."""
-        self.jobs[digest] = job_id
-        self.on_change()
 
 
 class TooFewAncillasError(ValueError):
@@ -113,6 +91,11 @@ class Sampler(ABC):
 
     backend: str  # the name that a calibration is tied to
     noiseless: bool  # known to be; False when unsure
+    # The options that change the readout and are not at their defaults; None if it has no such.
+    conditions: Mapping[str, Any] | None = None
+    decomposes = False  # whether `place` wants the gates as written, not the inner device's
+    job_shots: float = 0.0  # the shots that cost as much as one more job
+    preferred: tuple[Site, ...] = ()  # where a sampler that chooses qubits should read the wires
 
     @abstractmethod
     def place(

@@ -143,7 +143,7 @@ def test_drift_is_reported_and_interleaving_follows_it():
     dev = qml.device(
         "povm.qubit", **options, adapt=povm.Adapt(optimiser="none", first_round=10_000, growth=1)
     )
-    sampler = dev._session.sampler
+    sampler = dev.sampler
     run = sampler.run
 
     def drifting(*arguments):

@@ -15,7 +15,7 @@ from pennylane_povm.samplers.choice import sampler_for
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_outcomes_follow_the_exact_noisy_effects(real):
+def test_outcomes_follow_the_exact_noisy_effects(real, circuit_path):
     rng, (system, ancilla) = np.random.default_rng(0), PAIRS[0]
     stage = LocalPOVM(Dilation(), rng.uniform(-3, 3, 8)).stage
     sampler = NoisyDetectorSampler(qml.device("default.qubit"))

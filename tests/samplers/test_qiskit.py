@@ -1,5 +1,7 @@
-"""The Qiskit path on Aer, fake backends and mocks. Nothing here contacts IBM."""
+"""The Qiskit path on Aer and fake backends. tests/ibm has what only IBM's service does."""
 
+import copy
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,14 +9,17 @@ import pennylane as qml
 import pytest
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
-from qiskit_ibm_runtime import Batch, SamplerV2
-from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeAthensV2, FakeHanoiV2, FakeManilaV2
 
 import pennylane_povm as povm
-from pennylane_povm.samplers import qiskit as qiskit_sampler
+from pennylane_povm.povms.stage import Stage
+from pennylane_povm.samplers import qiskit_limits
+from pennylane_povm.samplers.base import Request
+from pennylane_povm.samplers.journal import Journal
+from pennylane_povm.samplers.qiskit import QiskitSampler
 from pennylane_povm.samplers.qiskit_noise import simulator_noise
+from pennylane_povm.samplers.qiskit_services import LocalService
 from tests.helpers import H3, agrees, ansatz3, exact, flip_noise, measure, qnode
 
 AER = {"wires": 3, "device": "qiskit.aer", "shots_per_setting": 20}
@@ -28,18 +33,14 @@ def hanoi():
 
 @pytest.fixture
 def jobs(monkeypatch):
-    """Every job sent, as a namespace of its sampler, PUBs, shots and handle."""
-    sent, run = [], SamplerV2.run
+    """Every job sent, as a namespace of its PUBs and seed."""
+    sent, send = [], LocalService.send
 
-    def spy(self, pubs, *, shots):
-        sent.append(
-            SimpleNamespace(
-                sampler=self, pubs=pubs, shots=shots, handle=run(self, pubs, shots=shots)
-            )
-        )
-        return sent[-1].handle
+    def spy(self, pubs, seed):
+        sent.append(SimpleNamespace(pubs=pubs, seed=seed))
+        return send(self, pubs, seed)
 
-    monkeypatch.setattr(SamplerV2, "run", spy)
+    monkeypatch.setattr(LocalService, "send", spy)
     return sent
 
 
@@ -113,27 +114,27 @@ def test_jobs_follow_rounds_and_match_the_plan(jobs):
         assert not jobs
         result = povm.estimate(qnode(device))()
         assert len(jobs) == result.rounds == plan.jobs == len(device.job_ids) == 2
-        assert (
-            plan.circuits == sum(len(pub[1]) for job in jobs for pub in job.pubs) == 4_000 / repeats
-        )
+        sent = sum(len(pub.values) for job in jobs for pub in job.pubs)
+        assert sent <= plan.circuits <= 4 * 27 * 2
         assert result.calibration_shots == plan.calibration_shots == 0
 
 
 def test_a_gradients_circuits_share_one_job(jobs):
     device = qml.device("povm.qubit", seed=1, **AER)
     gradient = qml.grad(qnode(device, shots=2_000))(qml.numpy.array(0.7))
-    assert [len(job.pubs) for job in jobs] == [1, 2]
+    assert [len({id(pub.circuit) for pub in job.pubs}) for job in jobs] == [1, 2]
     assert gradient == pytest.approx(
         (exact(ansatz3, H3, 0.71) - exact(ansatz3, H3, 0.69)) / 0.02, abs=0.15
     )
 
 
 def test_jobs_are_split_at_the_limit_and_seeded_apart(jobs, monkeypatch):
-    monkeypatch.setattr(qiskit_sampler, "MOST_EXECUTIONS", 1_000)
+    monkeypatch.setattr(qiskit_limits, "MOST_EXECUTIONS", 1_000)
     result = measure(shots=3_510, adapt=False, **AER)
-    sizes = [job.shots * sum(len(pub[1]) for pub in job.pubs) for job in jobs]
-    assert (max(sizes), sum(sizes)) == (1_000, 3_510)
-    assert len({job.sampler.options.simulator.seed_simulator for job in jobs} - {0}) == len(jobs)
+    sizes = [sum(pub.shots * len(pub.values) for pub in job.pubs) for job in jobs]
+    assert (len(sizes), sum(sizes)) == (4, 3_510)
+    assert max(sizes) <= 1_000
+    assert len({job.seed for job in jobs}) == len(jobs)
     assert agrees(result, exact())
 
 
@@ -159,12 +160,9 @@ def test_any_labels_barriers_templates_and_shot_vectors(wires):
     assert values[0] != values[1]
 
 
-def test_the_users_batch_and_options_are_used(jobs):
-    backend = FakeManilaV2()
-    with Batch(backend=backend) as batch:
-        device = remote(backend, session=batch, initial_layout=[4, 3, 2], calibrate=1_000)
-        qnode(device, lambda: qml.CNOT([0, 1]), qml.Z(2), 1_000)()
-    assert all(job.sampler.mode is batch for job in jobs)
+def test_the_users_layout_is_kept(jobs):
+    device = remote(FakeManilaV2(), initial_layout=[4, 3, 2], calibrate=1_000)
+    qnode(device, lambda: qml.CNOT([0, 1]), qml.Z(2), 1_000)()
     assert measured_qubits(jobs[0].pubs[0][0]) == [4, 3, 2]
 
 
@@ -172,7 +170,8 @@ def test_ancillas_are_free_neighbours_over_live_edges(hanoi):
     def sites(layout, family):
         device = remote(hanoi, len(layout), initial_layout=layout, family=family)
         observable = qml.prod(*map(qml.Z, range(len(layout))))
-        return device._task(qml.tape.QuantumScript([], [qml.expval(observable)])).placed.sites
+        tape = qml.tape.QuantumScript([], [qml.expval(observable)], shots=100)
+        return device.prepare([tape]).tasks[0].placed.sites
 
     assert sites([5], "dilation") == ((5, 3),)  # (5, 8) is dead
     assert sites([1, 2], povm.Dilation(ancillas=[4, 3])) == ((1, 4), (2, 3))
@@ -193,6 +192,7 @@ def test_dilation_is_calibrated_on_a_fake_backend(method, largest_error):
     assert result.stderr < largest_error
 
 
+@pytest.mark.filterwarnings("ignore:Qiskit backend .* has no QubitProperties")
 def test_layers_are_translated_for_backends_without_cx():
     from qiskit.providers.fake_provider import GenericBackendV2
 
@@ -222,69 +222,41 @@ def test_transformed_qiskit_devices_are_refused():
         povm.with_povm(device)
 
 
-class Interrupted:
-    """Makes the wait for the second job fail, and serves as a Runtime service that kept it."""
-
-    def __init__(self, monkeypatch, jobs, error):
-        self.jobs, run = jobs, SamplerV2.run
-
-        def fail():
-            raise error
-
-        def flaky(sampler, pubs, *, shots):
-            handle = run(sampler, pubs, shots=shots)
-            return SimpleNamespace(job_id=handle.job_id, result=fail) if len(jobs) == 2 else handle
-
-        monkeypatch.setattr(SamplerV2, "run", flaky)
-
-    def job(self, job_id):
-        [handle] = [job.handle for job in self.jobs if job.handle.job_id() == job_id]
-        return SimpleNamespace(result=handle.result, job_id=handle.job_id, status=lambda: "DONE")
+def test_equal_settings_are_merged():
+    device = qml.device("povm.qubit", wires=4, device="qiskit.aer", seed=1, adapt=False)
+    with qml.Tracker(device) as tracker:
+        qnode(device, lambda: qml.RY(0.3, 0), qml.prod(*map(qml.Z, range(4))), 5_001)()
+    assert tracker.totals["executions"] <= 4 * len(np.unique(device.records[0].settings, axis=0))
+    assert (tracker.totals["jobs"], tracker.totals["shots"]) == (1, 5_001)
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-def test_a_failure_keeps_rounds_and_job_ids_and_sends_nothing_again(monkeypatch, jobs, error):
-    Interrupted(monkeypatch, jobs, error)
-    device = qml.device("povm.qubit", seed=1, **AER)
-    with pytest.raises(error) as caught:
-        qnode(device)()
-    assert device.job_ids == tuple(job.handle.job_id() for job in jobs)
-    assert len(jobs) == 2
-    assert device.job_ids[1] in caught.value.__notes__[0]
-    assert agrees(device.records[0].estimate(H3), exact())
+def test_long_runs_of_noisy_trajectories_do_not_repeat_each_other():
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.9, 1), ["sx"])
+    inner = qml.device("qiskit.aer", wires=1, noise_model=noise, method="statevector")
+    sampler, stage = QiskitSampler(inner), Stage("s", np.zeros((2, 1, 3)))
+    settings, repeats = np.array([[0], [1]], np.uint8), np.array([4_226, 4_226])
+    request = Request(sampler.place([], [0], {}), (stage,), settings, repeats)
+    journal = Journal()
+    sampler.run([request], np.random.default_rng(0), journal)
+    [entry] = journal.jobs.values()
+    first, second = np.unpackbits(entry.bits)[:8_452].reshape(2, -1)
+    # With one seed, the second circuit would begin with the first one's second half.
+    assert np.mean(first[2_113:] == second[:2_113]) == pytest.approx(0.5, abs=0.05)
 
 
-def test_a_job_that_a_resumed_run_cannot_use_is_named(monkeypatch, jobs, tmp_path):
-    Interrupted(monkeypatch, jobs, KeyboardInterrupt)
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize("backend", [AerSimulator, FakeManilaV2])
+def test_a_used_sampler_can_be_copied(clone, backend):
+    sampler = QiskitSampler(qml.device("qiskit.remote", wires=2, backend=backend()))
 
-    def run(reserve):
-        device = qml.device("povm.qubit", adapt=povm.Adapt(reserve=reserve), **AER)
-        return povm.estimate(qnode(device), checkpoint=tmp_path / "run.povm")()
+    def run(used):
+        placed = used.place([qml.H(0), qml.CNOT([0, 1])], [0, 1], {})
+        stages = (Stage("s", np.zeros((1, 1, 3))),) * 2
+        request = Request(placed, stages, np.zeros((1, 2), np.uint8), np.array([50]))
+        return used.run([request], np.random.default_rng(0), Journal())[0]
 
-    with pytest.raises(KeyboardInterrupt):
-        run(0.1)
-    with pytest.warns(povm.POVMWarning, match=jobs[1].handle.job_id()):
-        run(0.5)
-
-
-@pytest.mark.parametrize("kept", [True, False])
-def test_a_checkpoint_collects_the_job_in_flight(monkeypatch, jobs, tmp_path, recwarn, kept):
-    service, backend = Interrupted(monkeypatch, jobs, KeyboardInterrupt), AerSimulator()
-
-    def gone(job_id):
-        raise RuntimeJobNotFound(job_id)
-
-    monkeypatch.setattr(
-        AerSimulator, "service", service if kept else SimpleNamespace(job=gone), raising=False
-    )
-
-    def run():
-        device = remote(backend, shots_per_setting=20, seed=None, calibrate=2_000)
-        return povm.estimate(qnode(device), checkpoint=tmp_path / "run.povm")()
-
-    with pytest.raises(KeyboardInterrupt):
-        run()
-    result = run()
-    assert (result.shots, result.calibration_shots) == (4_000, 2_000)
-    assert len(jobs) == (2 if kept else 3)
-    assert any("Sending it again" in str(w.message) for w in recwarn) != kept
+    outcomes, twin = run(sampler), clone(sampler)
+    np.testing.assert_array_equal(run(twin), outcomes)
+    twin.place([qml.X(0)], [0], {})
+    assert len(twin._builder._templates) == len(sampler._builder._templates) + 1

@@ -1,0 +1,109 @@
+"""Measuring a round that has been drawn, and giving it a calibration of its own time."""
+
+import copy
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..calibration.calibration import Calibration
+from ..calibration.calibrator import Calibrator, Probe
+from ..estimation.rounds import Round, raw_codes
+from ..povms.povm import POVM
+from ..samplers.base import Request, Sampler, Workload
+from ..samplers.journal import Journal, Period
+from .drawing import draw_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A round that is drawn but not yet measured. Measuring it again asks for the same jobs."""
+
+    povm: POVM
+    counts: np.ndarray  # as in `Round`
+    weight: float
+    requests: list[Request]  # for each circuit
+    probes: list[Probe]
+    calibration_shots: int  # for each tomography, should the calibration have to be renewed
+    rng: np.random.Generator  # for all that follows the drawing; only copies of it are used
+
+    @property
+    def batch(self) -> list[Request]:
+        """All that is sent together."""
+        return [*self.requests, *(probe.request for probe in self.probes)]
+
+    def as_round(
+        self,
+        circuit: int,
+        outcomes: np.ndarray,
+        rng: np.random.Generator,
+        detector: Calibration | None,
+        moment: float,
+    ) -> Round:
+        """One circuit's round, given its outcomes."""
+        request, labels = self.requests[circuit], None
+        if any(local.relabelling is not None for local in self.povm.locals):
+            codes = raw_codes(self.povm, request.settings, request.repeats, outcomes)
+            labels = draw_labels(self.povm, codes, rng)
+        data = request.settings, request.repeats, outcomes
+        sites = request.placed.sites
+        return Round(self.povm, self.counts, *data, self.weight, sites, labels, detector, moment)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """What came of a draft."""
+
+    rounds: list[Round]  # for each circuit
+    calibration: Calibration | None  # that the rounds are read with
+    superseded: Calibration | None  # an earlier one that it contains and improves on
+    wait: float  # seconds until the batch came back
+    workload: Workload
+    calibration_shots: int
+    warnings: list[str]
+
+
+def measure(draft: Draft, sampler: Sampler, calibrator: Calibrator, journal: Journal) -> Measured:
+    """Run the draft, and then new probes if the calibration expired while it waited.
+
+    Only the journal changes, so a call that fails can be repeated.
+    """
+    calibrator, rng, began = copy.copy(calibrator), copy.deepcopy(draft.rng), time.time()
+    outcomes, period = _run(sampler, draft.batch, rng, journal)
+    wait, workload = time.time() - began, sampler.workload(draft.batch)
+    probes, date, warnings = draft.probes, period.start, []
+
+    if calibrator.is_expired_at(period.stop):
+        first = draft.requests[0]
+        renewal = calibrator.renewal(first, probes, draft.calibration_shots, rng)
+        if renewal and not period.observed:
+            warnings.append(
+                "A job was found finished, and it is unknown whether it ran before its calibration "
+                "expired. If not, drift may have biased the estimate by more than stderr."
+            )
+        else:
+            if renewal:
+                requests = [probe.request for probe in renewal]
+                renewed, later = _run(sampler, requests, rng, journal)
+                outcomes, probes = outcomes + renewed, probes + renewal
+                workload += sampler.workload(requests)
+                date = date if draft.probes else later.start
+                warnings += calibrator.too_far_apart(later.stop - period.stop)
+            calibrator.calibration = None
+
+    superseded = calibrator.calibration if probes else None
+    warnings += calibrator.absorb(probes, outcomes[len(draft.requests) :], date)
+    rounds = [
+        draft.as_round(index, outcomes[index], rng, calibrator.calibration, period.stop)
+        for index in range(len(draft.requests))
+    ]
+    shots = sum(probe.request.shots for probe in probes)
+    return Measured(rounds, calibrator.calibration, superseded, wait, workload, shots, warnings)
+
+
+def _run(
+    sampler: Sampler, requests: list[Request], rng: np.random.Generator, journal: Journal
+) -> tuple[list[np.ndarray], Period]:
+    journal.period, start = None, time.time()
+    outcomes = sampler.run(requests, rng, journal)
+    return outcomes, journal.period or Period(start, time.time())
