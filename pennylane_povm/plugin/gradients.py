@@ -7,7 +7,7 @@ such gates are decomposed first, and those that remain are refused.
 
 import copy
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -22,13 +22,13 @@ from pennylane.tape import QuantumScript
 
 from .measurement import POVMExpectation, unrecorded, with_plain_expvals
 from .preprocessing import Transformed
+from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables
 from .tasks import Circuit
 
 # A difference over a step h has a noise of about 1 / (h √shots) of the observable's spread.
 _MOST_NOISE = 0.2
-# Between the circuits of `finite_diff` and of `spsa_grad`, with their default steps.
-_DEFAULT_STEPS = (1e-7, 2e-7, 2e-5)
-_ADVICE = "Use gates that have a shift rule, or shots=None."
+# By default, circuits differ by 1e-7 times a gate's factor in `finite_diff`, and 2e-5 in SPSA.
+_DEFAULT_STEPS = ((1e-10, 2e-6), (1.999e-5, 2.001e-5))
 
 
 def with_checked_gradient(
@@ -42,15 +42,21 @@ def with_checked_gradient(
     if not sampled and not any(isinstance(m, POVMExpectation) for m in circuit.measurements):
         return config
 
+    lost: list[Operator] = []
+
     def expand(tape: QuantumScript, **kwargs: Any) -> Transformed:
         with unrecorded():
             if sampled:
-                tape = _expose_variables(tape, shifting=method in (param_shift, hadamard_grad))
+                tape, gates = expose_variables(tape, method in (param_shift, hadamard_grad))
+                lost.extend(gates)
+                # A gradient is being taken, and `differentiate` may never be reached.
+                _refuse_lost([op for op in gates if any(map(_is_traced, variables(op)))])
             if method.expand_transform is None:
                 return [tape], lambda results: results[0]
             return method.expand_transform(tape, **kwargs)
 
     def differentiate(tape: QuantumScript, **kwargs: Any) -> Transformed:
+        _refuse_lost(lost)
         tape = with_plain_expvals(tape)
         if shots := min(tape.shots, default=default_shots):
             _check(tape, shots, method, kwargs)
@@ -60,7 +66,7 @@ def with_checked_gradient(
                 tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
             return method.tape_transform(tape, **kwargs)
 
-    hidden = [value for op in circuit.operations for value in _hidden_variables(op)]
+    hidden = [value for op in circuit.operations for value in hidden_variables(op)]
     if sampled and hidden and config.interface == qml.math.Interface.NUMPY:
         jitted = qml.math.is_abstract(hidden[0])
         config = replace(config, interface="jax-jit" if jitted else qml.math.get_interface(*hidden))
@@ -70,66 +76,23 @@ def with_checked_gradient(
 def refuse_default_steps(circuits: Sequence[Circuit]) -> None:
     """Refuse finite differences that a transform on the QNode made, where no hook can see it."""
     for one, other in pairwise(circuits):
-        step = one.offsets(other).max(initial=0)
-        if any(abs(step / default - 1) < 1e-3 for default in _DEFAULT_STEPS):
+        if one.parameters.shape != other.parameters.shape:
+            continue
+        step = np.abs(one.parameters - other.parameters).max(initial=0)
+        if any(low < step < high for low, high in _DEFAULT_STEPS):
             raise ValueError(
                 f"Two circuits differ by a step of {step:.0e}: these are finite differences, which "
-                f"shot noise would swamp. Differentiate the QNode itself, as by qml.grad. {_ADVICE}"
+                f"shot noise would swamp. Differentiate the QNode itself, as by qml.grad. {ADVICE}"
             )
 
 
-def _expose_variables(tape: QuantumScript, shifting: bool) -> QuantumScript:
-    """Decompose until each variable is a gate's parameter; with a shift rule, if `shifting`."""
-
-    def is_done(op: Operator) -> bool:
-        if any(True for _ in _hidden_variables(op)):
-            if not op.has_decomposition:
-                raise ValueError(f"PennyLane cannot see the variables inside {op.name}. {_ADVICE}")
-            return False
-        if not shifting or not any(map(qml.math.requires_grad, op.data)) or _has_shift_rule(op):
-            return True
-        return not (op.has_decomposition or (type(op) is qml.ops.Exp and op.has_generator))
-
-    [exposed], _ = qml.devices.preprocess.decompose(
-        tape, is_done, skip_initial_state_prep=False, decomposer=_decomposition
-    )
-    if exposed is not tape:
-        parameters = exposed.get_parameters(trainable_only=False)
-        exposed.trainable_params = qml.math.get_trainable_indices(parameters)
-    return exposed
+def _is_traced(variable: Any) -> bool:
+    return isbox(variable) or type(variable).__name__ in ("JVPTracer", "LinearizeTracer")
 
 
-def _decomposition(op: Operator) -> Sequence[Operator]:
-    if op.has_decomposition:
-        return op.decomposition()
-    return [qml.evolve(op.base, qml.math.real(1j * op.coeff))]
-
-
-def _has_shift_rule(op: Operator) -> bool:
-    """Exp claims one, but its parameter is imaginary and the shifts are real."""
-    base = op
-    while isinstance(base, qml.ops.SymbolicOp) and not isinstance(base, qml.ops.Exp):
-        base = base.base
-    return type(base) is not qml.ops.Exp and getattr(op, "grad_method", None) == "A"
-
-
-def _hidden_variables(op: Operator) -> Iterator[Any]:
-    """What is being differentiated, but is not among the parameters: an exponent, for one."""
-    pending = list(op.hyperparameters.values())
-    while pending:
-        value = pending.pop()
-        if isinstance(value, Operator):
-            pending += [*value.data, *value.hyperparameters.values()]
-        elif isinstance(value, list | tuple):
-            pending += value
-        elif _is_variable(value) and not any(value is parameter for parameter in op.data):
-            yield value
-
-
-def _is_variable(value: Any) -> bool:
-    # PennyLane's own tensors say that they require gradients even when none is being taken.
-    library = type(value).__module__.split(".")[0]
-    return isbox(value) or (library in ("jax", "torch") and qml.math.requires_grad(value))
+def _refuse_lost(gates: Sequence[Operator]) -> None:
+    if gates:
+        raise ValueError(f"No gradient can reach the variables inside {gates[0].name}. {ADVICE}")
 
 
 def _check(tape: QuantumScript, shots: int, method: Any, kwargs: dict[str, Any]) -> None:
@@ -145,10 +108,12 @@ def _check(tape: QuantumScript, shots: int, method: Any, kwargs: dict[str, Any])
         return
     for index in range(len(tape.trainable_params)):
         op = tape.get_operation(index)[0]
-        if not _has_shift_rule(op) and op.name != "LinearCombination":
+        # Hadamard tests insert such evolutions, which a second derivative then meets.
+        rotation = isinstance(op, qml.ops.Evolution) and qml.pauli.is_pauli_word(op.base)
+        if not (has_shift_rule(op) or rotation):
             raise ValueError(
                 f"{op.name} has no shift rule, and shot noise would swamp finite differences. "
-                f"{_ADVICE}"
+                f"{ADVICE}"
             )
     for measurement in tape.measurements:
         if isinstance(measurement, qml.measurements.VarianceMP) and _is_sum(measurement.obs):

@@ -31,15 +31,11 @@ class Circuit:
     structure: tuple[Hashable, ...]
     parameters: np.ndarray
 
-    def offsets(self, other: "Circuit") -> np.ndarray:
-        """How far each parameter is from the other circuit's; infinitely, if the gates differ."""
-        if self.structure != other.structure:
-            return np.array([np.inf])
-        return np.abs(self.parameters - other.parameters)
-
     def is_near(self, other: "Circuit") -> bool:
         """Whether the gates are the same, and their parameters nearly so."""
-        return bool(np.linalg.norm(self.offsets(other)) < _NEAR)
+        if self.structure != other.structure:
+            return False
+        return bool(np.linalg.norm(self.parameters - other.parameters) < _NEAR)
 
 
 @dataclass(frozen=True, eq=False)
