@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pennylane_povm import observables
 from pennylane_povm.observables import Conversions, to_pauli_sums
-from tests.helpers import dense
+from tests.helpers import agrees, ansatz3, dense, exact, measure
 
 
 @given(st.integers(0, 2**32), st.permutations(range(3)), st.sampled_from([1e-12, 1.0, 1e9]))
@@ -39,6 +39,13 @@ def test_hermiticity_is_judged_at_the_precision_given(coefficient, hermitian):
         else:
             with pytest.raises(ValueError, match="not Hermitian"):
                 to_pauli_sums([observable], [0])
+
+
+@pytest.mark.parametrize("library", ["jax.numpy", "torch"])
+def test_single_precision_survives_the_conversion_to_numpy(library):
+    coefficients = pytest.importorskip(library).asarray(np.complex64([1 + 1e-6j, 0.5]))
+    observable = qml.Hamiltonian(coefficients, [qml.Z(0), qml.X(1)])
+    assert agrees(measure(ansatz3, observable), exact(ansatz3, qml.Z(0) + 0.5 * qml.X(1)))
 
 
 def test_equal_observables_are_converted_once_and_changed_ones_again(monkeypatch):

@@ -16,7 +16,7 @@ from ..samplers.base import Sampler
 from .batch import Batch, Goal
 from .derivatives import InnerDerivatives
 from .gradients import with_checked_gradient
-from .inner import as_device, default_shots, inner_device, inner_sampler
+from .inner import as_device, default_shots, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals
 from .options import OPTION_NAMES, Options
 from .preprocessing import preprocess
@@ -69,6 +69,9 @@ class POVMDevice(InnerDerivatives):
         sampler = inner_sampler(self.inner, device, keywords, options.family, rng)
         self._state = Session(sampler, options, rng, self.wires)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "inner": picklable(self.inner)}
+
     @property
     def name(self) -> str:
         return "povm.qubit"
@@ -112,6 +115,8 @@ class POVMDevice(InnerDerivatives):
             chosen = self.inner.setup_execution_config(replace(config, gradient_method=None), plain)
             config = replace(config, mcm_config=chosen.mcm_config, use_device_gradient=False)
         else:
+            if (keywords := config.gradient_keyword_arguments).get("dev") is self:  # CV gradients
+                config = replace(config, gradient_keyword_arguments={**keywords, "dev": self.inner})
             config = self.inner.setup_execution_config(config, plain)
         return with_checked_gradient(config, circuit, default_shots(self.inner))
 

@@ -46,15 +46,11 @@ def estimate(
 
     @wraps(qnode.func)
     def estimating(*args: Any, **kwargs: Any) -> Any:
-        if not qnode.shots and "shots" not in kwargs:
-            if precision is not None or checkpoint is not None:
-                raise ValueError("precision and checkpoint need shots: use qml.set_shots.")
-            if default_shots(device.inner):
-                raise ValueError(
-                    f"{device.inner.name} samples even without shots, so its value would "
-                    "neither be exact nor have an error bar. Give shots with qml.set_shots."
-                )
+        if not qnode.shots and "shots" not in kwargs:  # before the inner device warns of it
+            _require_exact(device.inner, precision, checkpoint)
         call = read_call(qnode, args, kwargs)
+        if not all(tape.shots for tape in call.tapes):  # some transforms drop the shots
+            _require_exact(device.inner, precision, checkpoint)
         batch = device.prepare(call.tapes, call.config, Goal(precision, checkpoint, call.broadcast))
         if precision is not None:
             _tighten(batch, call, precision)
@@ -66,6 +62,16 @@ def estimate(
         return Outputs(call, batch, batch.values).with_results(partial(_judge, batch, precision))
 
     return estimating
+
+
+def _require_exact(inner: Any, precision: float | None, checkpoint: PathLike | None) -> None:
+    if precision is not None or checkpoint is not None:
+        raise ValueError("precision and checkpoint need shots: use qml.set_shots.")
+    if default_shots(inner):
+        raise ValueError(
+            f"{inner.name} samples even without shots, so its value would neither be exact nor "
+            "have an error bar. Give shots with qml.set_shots."
+        )
 
 
 def _tighten(batch: Batch, call: Call, precision: float) -> None:

@@ -1,5 +1,6 @@
 """The inner device: building it, and what must be known of its kind."""
 
+import copy
 import copyreg
 import difflib
 from typing import Any
@@ -26,9 +27,9 @@ _QISKIT_SHOTS = 1024  # what pennylane-qiskit takes when it is given none
 
 def as_device(device: Any) -> Device | None:
     """The device as a QNode would hold it; None if a QNode would refuse it."""
-    if isinstance(device, LegacyDevice):
-        return LegacyDeviceFacade(device)
-    return device if isinstance(device, Device) else None
+    if isinstance(device, Device):  # first, as a facade also passes for a legacy device
+        return device
+    return LegacyDeviceFacade(device) if isinstance(device, LegacyDevice) else None
 
 
 def inner_device(
@@ -76,6 +77,14 @@ def default_shots(device: Device) -> int | None:
     """The shots that the device spends on a tape that has none; None if it is then exact."""
     sampling = is_qiskit(device) and not getattr(device, "_is_state_backend", False)
     return _QISKIT_SHOTS if sampling else None
+
+
+def picklable(device: Device) -> Device:
+    """The device without lightning's last state vector, which is rebuilt when it is needed."""
+    if vars(device).get("_statevector") is not None:
+        device = copy.copy(device)
+        device._statevector = None
+    return device
 
 
 def _build(name: str, wires: Any, keywords: dict[str, Any], rng: np.random.Generator) -> Device:

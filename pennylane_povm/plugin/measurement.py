@@ -19,7 +19,12 @@ class POVMExpectation(SampleMeasurement, StateMeasurement):
     without a word. So it must tell PennyLane itself how to hash, compare, map and flatten it.
     """
 
-    def __init__(self, observable: Operator) -> None:
+    def __init__(self, observable: Any = None, **rebuilt: Any) -> None:
+        if rebuilt:
+            raise TypeError(
+                "A transform tried to rewrite povm.expval, whose observable it cannot see. "
+                "Use qml.expval, which means the same on a POVM device."
+            )
         self.observable = observable
         super().__init__(wires=observable.wires or None)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, MCMConfig
 from pennylane.devices.preprocess import (
@@ -14,6 +15,7 @@ from pennylane.devices.preprocess import (
     validate_device_wires,
 )
 from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .inner import untransformed
@@ -80,7 +82,7 @@ def _decompose(
         return [tape], itemgetter(0)
     _check_wires(tape, wires)
     [tape], _ = validate_device_wires(tape, wires, name="povm.qubit")
-    [tape], _ = qml.transforms.convert_to_numpy_parameters(tape)
+    tape = _with_numpy_parameters(tape)
 
     pipeline = inner.preprocess_transforms(replace(config, mcm_config=_DEFERRED))
     if rest := [m for m in tape.measurements if not is_estimated(tape, m)]:
@@ -98,6 +100,22 @@ def _check_wires(tape: QuantumScript, wires: Any) -> None:
             f"The circuit uses the wires {unknown}, which are not found on the device: it has "
             f"only {list(wires)}."
         )
+
+
+def _with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
+    """As PennyLane's conversion, which fails on most evolutions and forgets single precision."""
+    operations = [
+        qml.evolve(op.base, *qml.math.unwrap(op.data)) if isinstance(op, qml.ops.Evolution) else op
+        for op in tape.operations
+    ]
+    measurements = list(tape.measurements)
+    for index, measurement in enumerate(measurements):
+        data = measurement.obs.data if is_estimated(tape, measurement) and measurement.obs else ()
+        if qml.math.get_interface(*data) in ("jax", "torch"):
+            arrays = [np.asarray(qml.math.detach(each)) for each in data]
+            measurements[index] = qml.expval(bind_new_parameters(measurement.obs, arrays))
+    tape = tape.copy(ops=operations, measurements=measurements)
+    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]
 
 
 def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> QuantumScript:
