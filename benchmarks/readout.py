@@ -14,8 +14,8 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-from demos.paper.noisy_detector import aer_options, noisy_device
 
+from .hanoi import aer_options, noisy_device
 from .problems import load_problem
 from .report import over_seeds, print_header, print_row, worker_pool
 

@@ -6,8 +6,8 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
+from benchmarks.hanoi import noisy_device
 
-from .noisy_detector import noisy_device
 from .states import hamiltonian, prepare, qubit_adapt_vqe
 
 FIRST_ROUND, GROWTH = 1_000, 3.0
