@@ -88,7 +88,8 @@ def _decompose(
     if rest := [m for m in tape.measurements if not is_estimated(tape, m)]:
         pipeline([QuantumScript([], rest, shots=tape.shots)])
     # Bare samples need no rotations and no splitting, which leaves the gates' decomposition.
-    [probe], _ = pipeline([tape.copy(measurements=[qml.sample(wires=tape.wires or None)], shots=1)])
+    samples = qml.sample(wires=tape.wires or None)
+    [probe], _ = pipeline([QuantumScript(tape.operations, [samples], shots=1)])
     if estimated and any(isinstance(op, qml.Projector) for op in probe.operations):
         raise ValueError("A POVM device does not support postselection.")
     return [_with_operations(tape, probe.operations)], itemgetter(0)
@@ -114,7 +115,7 @@ def _with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
         if qml.math.get_interface(*data) in ("jax", "torch"):
             arrays = [np.asarray(qml.math.detach(each)) for each in data]
             measurements[index] = qml.expval(bind_new_parameters(measurement.obs, arrays))
-    tape = tape.copy(ops=operations, measurements=measurements)
+    tape = tape.copy(operations=operations, measurements=measurements)
     return qml.transforms.convert_to_numpy_parameters(tape)[0][0]
 
 
@@ -124,4 +125,4 @@ def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> Qua
     decomposed = [*map(copy.copy, operations[:1]), *operations[1:]]
     if decomposed:  # later steps of PennyLane's pipeline copy the tape, but not its operations
         decomposed[0]._origin = tape.operations, decomposed
-    return tape.copy(operations=decomposed)
+    return tape.copy(operations=decomposed, measurements=tape.measurements)

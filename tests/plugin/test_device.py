@@ -69,6 +69,7 @@ def test_observables_as_users_bring_them(observable):
     result = measure(ansatz3, observable, 20_000)
     assert agrees(result, truth)
     assert result.stderr < 0.04
+    assert result.observable is observable or observable.name == "SparseHamiltonian"
 
 
 def test_tapered_and_qiskit_operators():
