@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pennylane as qml
@@ -20,8 +21,9 @@ from .inner import as_device, default_shots, inner_device, inner_sampler, pickla
 from .measurement import with_plain_expvals
 from .options import OPTION_NAMES, Options
 from .preprocessing import preprocess
-from .seeds import generator
+from .seeds import generator, is_traced_key
 from .session import Session
+from .traced import TracedSeed
 from .tracking import track_batch, track_work
 
 MISPLACED_NOISE = (
@@ -54,6 +56,9 @@ class POVMDevice(InnerDerivatives):
         device: Any = "default.qubit",
         **keywords: Any,
     ) -> None:
+        self._traced = None
+        if is_traced_key(key := keywords.get("seed")):
+            self._traced = TracedSeed(key, partial(POVMDevice, wires, device=device, **keywords))
         options = Options(**{name: keywords.pop(name) for name in OPTION_NAMES if name in keywords})
         rng = generator(options.seed, device, keywords)
         self.inner = inner_device(device, wires, keywords, rng)
@@ -114,6 +119,8 @@ class POVMDevice(InnerDerivatives):
         if circuit is not None and circuit.shots:
             chosen = self.inner.setup_execution_config(replace(config, gradient_method=None), plain)
             config = replace(config, mcm_config=chosen.mcm_config, use_device_gradient=False)
+            if self._traced:  # it makes its own callback, which gets the key too
+                config = replace(config, convert_to_numpy=False)
         else:
             if (keywords := config.gradient_keyword_arguments).get("dev") is self:  # CV gradients
                 config = replace(config, gradient_keyword_arguments={**keywords, "dev": self.inner})
@@ -123,14 +130,18 @@ class POVMDevice(InnerDerivatives):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(preprocess, inner=self.inner, wires=self.wires, config=config)
+        if not self._traced or config.use_device_gradient:
+            pipeline.add_transform(preprocess, inner=self.inner, wires=self.wires, config=config)
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         """Check all the circuits, then measure them."""
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits], execution_config)[0]
-        batch = self.prepare(circuits, execution_config)
+        config = execution_config or ExecutionConfig()
+        if self._traced and not config.use_device_gradient:
+            return self._traced.execute(circuits, config, self.wires)
+        batch = self.prepare(circuits, config)
         batch.measure()
         return batch.results()
 

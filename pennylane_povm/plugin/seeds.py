@@ -19,8 +19,10 @@ def generator(seed: Any, device: Any, keywords: Mapping[str, Any]) -> np.random.
         seed = _inner_seed(device, keywords)
         if seed is None:
             seed = np.random.randint(2**31, size=_WORDS)  # noqa: NPY002
-    if qml.math.get_interface(seed) == "jax":
-        seed = _key_words(seed)
+    if is_traced_key(seed):
+        seed = 0  # such a device executes through fresh ones, each seeded by the key's value
+    elif qml.math.get_interface(seed) == "jax":
+        seed = np.asarray(key_words(seed))
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
@@ -32,18 +34,21 @@ def generator(seed: Any, device: Any, keywords: Mapping[str, Any]) -> np.random.
 def _inner_seed(device: Any, keywords: Mapping[str, Any]) -> Any:
     # PennyLane's simulators keep their randomness under these names, and offer no public ones.
     if (key := getattr(device, "_prng_key", None)) is not None:
+        if is_traced_key(key):
+            raise ValueError("Give a traced JAX key to the POVM device as seed=, not to its inner.")
         return key
     if isinstance(rng := getattr(device, "_rng", None), np.random.Generator):
         return rng.integers(2**31, size=_WORDS)
     return getattr(device, "run_args", keywords).get("seed_simulator")
 
 
-def _key_words(key: Any) -> np.ndarray:
-    if qml.math.is_abstract(key):
-        raise ValueError(
-            "The seed is a traced JAX key, but POVMs are drawn outside JAX. Build the device "
-            "outside jax.jit and jax.vmap: each call of the compiled function draws fresh shots."
-        )
+def is_traced_key(seed: Any) -> bool:
+    """Whether the seed is a JAX key that has no value yet, as inside `jax.jit`."""
+    return qml.math.get_interface(seed) == "jax" and qml.math.is_abstract(seed)
+
+
+def key_words(key: Any) -> Any:
+    """The integers of a JAX key, old or new style."""
     jax = sys.modules["jax"]
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(key) if typed else key).ravel()
+    return (jax.random.key_data(key) if typed else key).ravel()

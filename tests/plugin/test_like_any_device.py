@@ -179,6 +179,22 @@ def test_jax_keys_are_seeds():
         assert len({qnode(povm.with_povm(inner))() for inner in inners}) == 1
 
 
+@pytest.mark.parametrize("shots", [None, 20_000])
+def test_a_traced_key_seeds_a_compiled_function(shots):
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", True)
+
+    def value(angle, key):
+        return qnode(device(seed=key), lambda x: qml.RY(x, 0), qml.Z(0), shots)(angle)
+
+    compiled, keys = jax.jit(value), [jax.random.key(n) for n in (1, 1, 2)]
+    first, again, other = (compiled(0.7, key) for key in keys)
+    assert first == again == pytest.approx(np.cos(0.7), abs=0.02)
+    assert (first != other) == bool(shots)
+    assert first == pytest.approx(value(0.7, keys[0]))
+    assert jax.jit(jax.grad(value))(0.7, keys[0]) == pytest.approx(-np.sin(0.7), abs=0.02)
+
+
 @pytest.mark.parametrize("inner", ["reference.qubit", "qiskit.aer"])
 def test_whatever_a_qnode_accepts_can_be_wrapped(inner):
     plain = qml.device(inner, wires=3)
