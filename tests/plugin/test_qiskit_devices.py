@@ -4,11 +4,11 @@ import numpy as np
 import pennylane as qml
 import pytest
 from pennylane_qiskit import qiskit_session
-from qiskit_aer import AerSimulator
+from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_povm as povm
-from tests.helpers import exact, qnode
+from tests.helpers import agrees, exact, qnode
 
 
 def device(inner, **options):
@@ -60,3 +60,19 @@ def test_a_plan_counts_and_bills_other_measurements():
 def test_wire_labels_that_qiskit_remote_would_misread_are_refused():
     with pytest.raises(ValueError, match="labels as indices"):
         qml.QNode(both, device("qiskit.remote", wires=[1, 0]), shots=100)()
+
+
+@pytest.mark.parametrize("inner", ["qiskit.aer", "qiskit.remote"])
+def test_barriers_reach_the_compiler(inner):
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.1, 2), ["cx"])
+
+    def ansatz():
+        qml.H(0)
+        for _ in range(5):
+            qml.CNOT([0, 1])
+            qml.Barrier([0, 1, 2])
+
+    result = povm.estimate(qnode(device(inner, noise_model=model), ansatz, qml.Z(0) @ qml.Z(1)))()
+    assert agrees(result, 0.9**5)
+    assert result.record.wires == (0, 1)
