@@ -18,6 +18,7 @@ from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..records.record import Record
 from ..samplers.base import Workload
+from .checkpoint import layout_from
 from .gradients import refuse_default_steps
 from .measurement import is_estimated, nest
 from .passthrough import PassThrough
@@ -78,11 +79,12 @@ class Batch:
         tracker: Any,
     ) -> None:
         self.tapes, self._session, self._goal, self._tracker = tapes, session, goal, tracker
-        self.tasks = {
-            index: session.make_task(tape)
-            for index, tape in enumerate(tapes)
-            if any(is_estimated(tape, measurement) for measurement in tape.measurements)
-        }
+        with session.lock, layout_from(goal.checkpoint, session.sampler):
+            self.tasks = {
+                index: session.make_task(tape)
+                for index, tape in enumerate(tapes)
+                if any(is_estimated(tape, measurement) for measurement in tape.measurements)
+            }
         refuse_default_steps([task.circuit for task in self.tasks.values()])
         self.passthrough = PassThrough(tapes, inner, config)
         self.others: dict[int, Any] = {}

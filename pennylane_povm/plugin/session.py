@@ -64,7 +64,8 @@ class Session:
     def reset(self) -> None:
         """Forget what was learned and measured, but not a calibration that the user gave."""
         source = self.options.calibration_source(self.sampler.noiseless)
-        self.calibrator = Calibrator(source, self.sampler.backend)
+        self.calibrator = Calibrator(source, self.sampler.backend, self.sampler.conditions)
+        self.sampler.preferred = source.sites if isinstance(source, Calibration) else ()
         self._memories: dict[Hashable, _Memory] = {}
         self.clear_latest()
 
@@ -160,7 +161,8 @@ class Session:
         else:
             task = self.make_task(tape)
             placed, families = task.placed, task.families
-        calibrator, journal = Calibrator(plan, self.sampler.backend), Journal()
+        calibrator = Calibrator(plan, self.sampler.backend, self.sampler.conditions)
+        journal = Journal()
         stages = POVM.starting(families).stages
         with self.lock:
             probes = calibrator.probes(placed, stages, plan.shots or 0, 1.0, 0, self.rng)

@@ -65,10 +65,15 @@ def make_task(
 ) -> Task:
     """Check a preprocessed tape with expectation values, on a device with the wires `register`."""
     observables = [o for o in map(observable_of, tape.measurements) if o is not None]
-    operations = [op for op in tape.operations if not isinstance(op, qml.Snapshot)]
+    given = as_written(tape) if sampler.decomposes else tape.operations
+    operations = [op for op in given if not isinstance(op, qml.Snapshot)]
     circuit = _describe(as_written(tape))
     extra = options.adaptation.targets if options.adaptation else ()
-    gates = [op for op in (*circuit.operations, *operations) if not isinstance(op, qml.Barrier)]
+    gates = [
+        op
+        for op in (*circuit.operations, *tape.operations)
+        if not isinstance(op, qml.Barrier | qml.Snapshot)
+    ]
     wires = _ordered([part.wires for part in (*gates, *observables, *extra)], register)
     operations = [kept for op in operations for kept in _within(op, wires)]
     limits.require(len(wires), limits.WIRES, "wires", "Measure fewer.")
