@@ -183,9 +183,6 @@ class POVMDevice(InnerDerivatives):
     def _session(self, session: Any) -> None:
         self.inner.update_session(session)
 
-    def _task(self, tape: QuantumScript) -> Any:
-        return self._state.make_task(tape)
-
 
 def with_povm(target: Any, **options: Any) -> Any:
     """Wrap a device, or return a copy of a QNode on its wrapped device.
