@@ -2,7 +2,7 @@
 
 python -m benchmarks.noisy_speed [PART ...]
 
-Times are CPU seconds of all threads, after compilation. Each run makes its own device and backend.
+Times are CPU seconds of all threads, after compilation. Devices are new, except where noted.
 """
 
 import argparse
@@ -10,7 +10,6 @@ import time
 
 import numpy as np
 import pennylane as qml
-from pennylane import numpy as pnp
 from qiskit_aer import noise as aer_noise
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
@@ -25,6 +24,7 @@ from .report import print_header, print_row, rounded
 FLIPS = 0.015
 DEPOLARISING = 0.005
 SHOTS = 20_000
+SETTINGS = 2_000
 
 
 def cpu_seconds(work) -> float:
@@ -63,14 +63,20 @@ DEVICES = {
     "qiskit.aer": lambda: {"device": "qiskit.aer", "noise_model": qiskit_noise()},
     "FakeFez": lambda: {"device": "qiskit.remote", "backend": FakeFez()},
 }
-ANGLES = pnp.array([0.2, 0.1])
+ANGLES = np.array([0.2, 0.1])
+
+
+def h4_gates(angles) -> list:
+    return [
+        qml.BasisState(np.repeat([1, 0], 4), range(8)),
+        qml.DoubleExcitation(angles[0], [2, 3, 4, 5]),
+        qml.DoubleExcitation(angles[1], [0, 1, 6, 7]),
+    ]
 
 
 def h4_energy(device, hamiltonian, shots: int) -> qml.QNode:
     def circuit(angles):
-        qml.BasisState(np.repeat([1, 0], 4), range(8))
-        qml.DoubleExcitation(angles[0], [2, 3, 4, 5])
-        qml.DoubleExcitation(angles[1], [0, 1, 6, 7])
+        h4_gates(angles)
         return qml.expval(hamiltonian)
 
     return qml.QNode(circuit, device, shots=shots)
@@ -95,30 +101,33 @@ def energy() -> None:
         print_row([name, f"{rounded(seconds)} s", f"{seconds / theirs:.2f}×"])
 
 
-def gradient() -> None:
-    hamiltonian = chain("H H H H", 1.0)
-    print_header("H4, warm gradient of 8 circuits", "10,000 shots each", "1,000,000 shots each")
-    for name, options in {"default.qubit": dict, **DEVICES}.items():
-        device, row = qml.device("povm.qubit", wires=8, seed=1, **options()), [name]
-        for shots in (10_000, 1_000_000):
-            slope, steps = qml.grad(h4_energy(device, hamiltonian, shots)), iter([0.0, 0.01])
-            seconds = cpu_seconds(lambda slope=slope, steps=steps: slope(ANGLES + next(steps)))
-            row.append(f"{rounded(seconds)} s")
-        print_row(row)
+def sample(sampler, gates, wires: int, shots: int) -> None:
+    """A sampler's work for one round of 2,000 random Pauli settings with very unequal shots."""
+    rng, stages = np.random.default_rng(0), POVM.starting([povm.Projective()] * wires).stages
+    settings = rng.integers(3, size=(SETTINGS, wires), dtype=np.uint8)
+    shares = 1 / np.arange(1, SETTINGS + 1)
+    repeats = 1 + rng.multinomial(shots - SETTINGS, shares / shares.sum())
+    request = Request(sampler.place(gates, range(wires), {}), stages, settings, repeats)
+    sampler.run([request], rng, Journal())
+    sampler.workload([request])
 
 
 def sampling_seconds(make_device, gates, wires: int, shots: int) -> float:
-    """To place a circuit and sample 2,000 random Pauli settings."""
-    rng, stages = np.random.default_rng(0), POVM.starting([povm.Projective()] * wires).stages
-    settings = rng.integers(3, size=(2_000, wires), dtype=np.uint8)
+    return cpu_seconds(lambda: sample(sampler_for(make_device()), gates, wires, shots))
 
-    def sample() -> None:
-        sampler = sampler_for(make_device())
-        placed = sampler.place(gates, range(wires), {})
-        request = Request(placed, stages, settings, np.full(2_000, shots // 2_000))
-        sampler.run([request], rng, Journal())
 
-    return cpu_seconds(sample)
+def new_angles() -> None:
+    """One more circuit of a VQE, on a device that has seen its structure."""
+    print_header("H4 with new angles, sampling alone", "10,000 shots", "1,000,000 shots")
+    rng = np.random.default_rng(0)
+    for name, options in {"default.qubit": dict, **DEVICES}.items():
+        sampler, row = qml.device("povm.qubit", wires=8, **options()).sampler, [name]
+        for shots in (10_000, 1_000_000):
+            seconds = cpu_seconds(
+                lambda s=sampler, n=shots: sample(s, h4_gates(rng.random(2)), 8, n)
+            )
+            row.append(f"{rounded(seconds)} s")
+        print_row(row)
 
 
 def readout() -> None:
@@ -147,7 +156,7 @@ def gate_noise() -> None:
         print_row([f"{wires} qubits", f"{rounded(seconds)} s"])
 
 
-PARTS = {part.__name__: part for part in (energy, gradient, readout, gate_noise)}
+PARTS = {part.__name__: part for part in (energy, new_angles, readout, gate_noise)}
 
 
 def main() -> None:
