@@ -16,7 +16,7 @@ SUITE = $(BIN)/pytest -q -p no:cacheprovider --disable-warnings --no-flaky-repor
 # With shots, one test expects a single execution, but an evaluation adapts over several rounds.
 device-suite: .venv/installed-test
 	$(SUITE) --shots None
-	$(SUITE) --shots 20000 --device-kwargs seed=1 -k "not test_tracker_updated_in_execution_mode"
+	$(SUITE) --shots 20000 -k "not test_tracker_updated_in_execution_mode"
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
