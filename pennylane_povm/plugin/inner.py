@@ -50,6 +50,8 @@ def inner_sampler(
 ) -> Sampler:
     """The inner device's sampler. A device given by name gets more wires if ancillas need them."""
     sampler = sampler_for(inner)
+    if inner.name == "null.qubit":  # its outcomes are all 0, which no calibration could undo
+        sampler.noiseless = True
     families = [each for each in listed_families(family) if has_ancilla(each.steps)]
     finds_its_own = sampler.noiseless or is_qiskit(inner)
     if not families or not inner.wires or not isinstance(device, str) or finds_its_own:

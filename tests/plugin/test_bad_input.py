@@ -45,6 +45,7 @@ def mid_circuit():
         ({"ansatz": lambda: qml.RX(np.nan, 0)}, {}, "NaN"),
         ({"ansatz": mid_circuit}, {}, "mid-circuit"),
         ({"ansatz": lambda: qml.BitFlip(0.1, 0)}, {}, "BitFlip"),
+        ({"ansatz": lambda: qml.QubitDensityMatrix(np.eye(2) / 2, 0)}, {}, "not supported"),
         ({"shots": 10**10}, {}, "Too many shots"),
         ({}, {"family": ["dilation"] * 2}, "2 entries for 3 wires"),
         ({}, {"family": povm.Dilation(ancillas=[7])}, "Too few ancillas"),
@@ -57,6 +58,11 @@ def test_bad_problems_cost_no_shots(problem, options, message):
     with qml.Tracker(device) as tracker, pytest.raises(Exception, match=message):
         qnode(device, **problem)()
     assert not tracker.totals
+
+
+def test_a_gate_that_is_not_unitary_is_refused():
+    with pytest.raises(ValueError, match="not unitary"):
+        qnode(qml.device("povm.qubit"), lambda: qml.exp(qml.Y(0), 0.3))()
 
 
 def test_a_bad_tape_stops_the_whole_batch():

@@ -212,6 +212,18 @@ def test_whatever_a_qnode_accepts_can_be_wrapped(inner):
     )
 
 
+def test_devices_that_simulate_no_qubits_can_be_wrapped():
+    @qml.qnode(povm.with_povm(qml.device("default.gaussian", wires=1)))
+    def position(x):
+        qml.Displacement(x, 0, 0)
+        return qml.expval(qml.QuadX(0))
+
+    assert qml.grad(position)(pnp.array(0.3)) == pytest.approx(2)
+    with qml.Tracker(null := device(device="null.qubit")) as tracker:
+        qnode(null)()
+    assert tracker.totals["shots"] == 4_000
+
+
 @pytest.mark.parametrize("inner", SIMULATORS)
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda node: pickle.loads(pickle.dumps(node))])
 def test_a_used_qnode_can_be_copied_and_the_copies_share_nothing(inner, clone):
