@@ -6,7 +6,7 @@ import pytest
 from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
 from scipy.stats import chisquare
 
-from demos.paper.noisy_detector import PAIRS, NoisyDetectorSampler, true_effects
+from benchmarks.hanoi import PAIRS, NoisyDetectorSampler, true_effects
 from pennylane_povm import Dilation
 from pennylane_povm.povms.povm import LocalPOVM
 from pennylane_povm.povms.stage import ZERO_STATE
