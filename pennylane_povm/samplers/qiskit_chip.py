@@ -30,13 +30,14 @@ class Chip:
     """Costs by physical qubit, which are infinite where the backend lacks an instruction."""
 
     def __init__(self, target: Any) -> None:
+        self._target = target
         size = self.size = target.num_qubits
         self.coupling = target.build_coupling_map()  # None if all qubits are neighbours
         self.readout, self.gate = np.zeros(size), np.zeros(size)
         listed = np.full((size, size), np.nan)
         for name in target.operation_names:
             for qubits, properties in target[name].items():
-                cost = _cost(getattr(properties, "error", None) or 0.0)
+                cost = _cost(properties)
                 if qubits is not None and len(qubits) == 2:
                     listed[qubits] = np.fmax(listed[qubits], cost)
                 elif qubits is not None and name in ("measure", "sx"):
@@ -63,7 +64,7 @@ class Chip:
             wishes: one for each of the ends.
         """
         gates = Counter(
-            tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
+            _indices(circuit, item)
             for item in circuit.data
             if item.name not in (*IDLE, "rz")  # rz is a change of frame
         )
@@ -96,6 +97,12 @@ class Chip:
         cost, found = embed(node_costs, links)
         return cost, dict(zip(nodes, found.tolist(), strict=False))
 
+    def dead_gates(self, circuit: QuantumCircuit) -> list[tuple[int, ...]]:
+        """The qubits of the circuit's gates that the backend reports as not working."""
+        used = {(item.name, _indices(circuit, item)) for item in circuit.data}
+        listed = {gate: self._target.get(gate[0], {}).get(gate[1]) for gate in used}
+        return sorted({qubits for (_, qubits), found in listed.items() if _cost(found) == DEAD})
+
     def free_neighbours(
         self, circuit: QuantumCircuit, wishes: Mapping[int, Wish]
     ) -> dict[tuple[int, int], float]:
@@ -113,8 +120,13 @@ class Chip:
 def busy_qubits(circuit: QuantumCircuit) -> set[int]:
     """The qubits that some gate acts on."""
     acting = (item for item in circuit.data if item.name not in IDLE)
-    return {circuit.find_bit(qubit).index for item in acting for qubit in item.qubits}
+    return {qubit for item in acting for qubit in _indices(circuit, item)}
 
 
-def _cost(error: float) -> float:
+def _indices(circuit: QuantumCircuit, item: Any) -> tuple[int, ...]:
+    return tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
+
+
+def _cost(properties: Any) -> float:
+    error = getattr(properties, "error", None) or 0.0
     return -float(np.log1p(-error)) if error < _DEAD_ERROR else DEAD

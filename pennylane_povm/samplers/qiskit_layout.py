@@ -17,6 +17,7 @@ from qiskit.circuit import Barrier, Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, TranspilerError
 
+from ..checks import warn
 from ..povms.detector import Site
 from .ancillas import allocate_neighbours
 from .qiskit_chip import DEAD, Chip, Wish
@@ -78,6 +79,11 @@ class Compiler:
                 routed = self._lay(self._routings(circuit, read, chip), wishes, chip)
         if routed is None:
             routed, wishes = self._transpiled(circuit, read), anywhere
+        if dead := chip.dead_gates(routed.circuit):
+            warn(
+                f"The compiled circuit uses gates that {self._backend.name} reports as not "
+                f"working, on qubits {dead}. Its results will be mostly noise."
+            )
         by_end = dict(zip(routed.ends, wishes, strict=True))
         neighbours = chip.free_neighbours(routed.circuit, by_end) if ancillas else {}
         qubits = dict(zip(measured, routed.ends, strict=True))
