@@ -1,10 +1,18 @@
 """Real Pauli sums as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
+from typing import NamedTuple
 
 import numpy as np
+
+from ..compute import kernel
+
+_WORD = 32  # letters in 64 bits
+# σ_a σ_b = i^k σ_(a xor b)
+_PHASE_POWERS = np.array([[0, 0, 0, 0], [0, 0, 1, 3], [0, 3, 0, 1], [0, 1, 3, 0]], np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,13 @@ class PauliSums:
         keep = ~identity & (summed != 0)
         return cls(letters[keep], summed[keep].astype(float), owners[keep], constants.astype(float))
 
+    @classmethod
+    def joined(cls, parts: Sequence["PauliSums"]) -> "PauliSums":
+        """The terms of all parts as they are, with the constants of the first."""
+        columns = zip(*((p.letters, p.coefficients, p.owners) for p in parts), strict=True)
+        letters, coefficients, owners = map(np.concatenate, columns)
+        return cls(letters, coefficients, owners, parts[0].constants)
+
     def __len__(self) -> int:
         return len(self.constants)
 
@@ -40,6 +55,19 @@ class PauliSums:
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
+
+    def select(self, terms: np.ndarray) -> "PauliSums":
+        """The same observables with only these terms, given as indices or as a mask."""
+        return PauliSums(
+            self.letters[terms], self.coefficients[terms], self.owners[terms], self.constants
+        )
+
+    @cached_property
+    def largest(self) -> np.ndarray:
+        """The size of each observable's largest coefficient."""
+        largest = np.zeros(len(self))
+        np.maximum.at(largest, self.owners, np.abs(self.coefficients))
+        return largest
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -55,6 +83,67 @@ def unique_rows(keys: np.ndarray, letters: np.ndarray) -> tuple[np.ndarray, np.n
     """The first position of each distinct (key, row) in sorted order, and each row's rank."""
     key_bytes = keys.astype(">u4").view(np.uint8).reshape(-1, 4)
     rows = np.ascontiguousarray(np.concatenate([key_bytes, letters], axis=1))
-    packed = rows.view(f"V{rows.shape[1]}").ravel()
-    _, first, index = np.unique(packed, return_index=True, return_inverse=True)
+    if rows.shape[1] <= 8:  # numbers sort ten times faster than bytes
+        packed = np.pad(rows, ((0, 0), (0, 8 - rows.shape[1]))).view(">u8").astype(np.uint64)
+    else:
+        packed = rows.view(f"V{rows.shape[1]}")
+    _, first, index = np.unique(packed.ravel(), return_index=True, return_inverse=True)
     return first, index
+
+
+def multiply_strings(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Products of Pauli strings (..., wires), as letters and phases."""
+    powers = _PHASE_POWERS[left, right].sum(axis=-1, dtype=np.uint8) % 4
+    return left ^ right, np.array([1, 1j, -1, -1j])[powers]
+
+
+class Packed(NamedTuple):
+    """Pauli strings with two bits a letter, as (words, strings) uint64."""
+
+    codes: np.ndarray
+    supports: np.ndarray  # both bits of each letter but I
+
+
+def pack(letters: np.ndarray) -> Packed:
+    """Pack strings (strings, wires)."""
+    codes, supports = np.zeros((2, -(-letters.shape[1] // _WORD), len(letters)), np.uint64)
+    for wire, column in enumerate(letters.T.astype(np.uint64)):
+        word, shift = wire // _WORD, np.uint64(2 * (wire % _WORD))
+        codes[word] |= column << shift
+        supports[word] |= np.uint64(3) * (column > 0) << shift
+    return Packed(codes, supports)
+
+
+def unpack(codes: np.ndarray, wires: int) -> np.ndarray:
+    """The letters (strings, wires) of packed strings."""
+    word, place = np.divmod(np.arange(wires), _WORD)
+    return (codes[word].T >> (2 * place).astype(np.uint64) & np.uint64(3)).astype(np.uint8)
+
+
+@kernel
+def find_mismatches(
+    setting: np.ndarray, codes: np.ndarray, supports: np.ndarray, mismatches: np.ndarray
+) -> None:
+    """Fill `mismatches` with 0 for just those strings that a packed setting (words,) measures."""
+    mismatches[:] = 0
+    for word in range(len(setting)):
+        letters, own_codes, own_supports = setting[word], codes[word], supports[word]
+        for string in range(len(mismatches)):
+            mismatches[string] |= (letters & own_supports[string]) ^ own_codes[string]
+
+
+# For the strings' left halves and their reversed right halves: the nodes of each level of their
+# prefix tree, as 4 × parent + letter, and each string's node on the last level.
+StringTree = list[tuple[list[np.ndarray], np.ndarray]]
+
+
+def string_tree(letters: np.ndarray) -> StringTree:
+    """The prefix trees that let strings (strings, wires) share work."""
+    middle, tree = letters.shape[1] // 2, []
+    for half in (letters[:, :middle], letters[:, middle:][:, ::-1]):
+        levels, leaves = [], np.zeros(len(letters), np.int64)
+        for column in half.T:
+            nodes, leaves = np.unique(4 * leaves + column, return_inverse=True)
+            levels.append(nodes)
+        tree.append((levels, leaves))
+    return tree
