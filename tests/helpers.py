@@ -105,3 +105,10 @@ def all_outcomes(effects, state):
 def from_matrices(matrices):
     """Effects (..., 2, 2) in Pauli coordinates."""
     return np.einsum("...ij,aji->...a", matrices, PAULIS).real / 2
+
+
+def string_moments(letters, state):
+    """The means of Pauli strings, and their symmetrised covariance."""
+    images = np.array([reduce(np.kron, PAULIS[own]) @ state for own in letters])
+    means = (images @ state.conj()).real
+    return means, (images.conj() @ images.T).real - np.outer(means, means)

@@ -1,0 +1,61 @@
+"""Choosing Pauli settings, against plain least squares."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pennylane_povm.adaptation.letters import cover, exchange
+from pennylane_povm.adaptation.pauli_design import PauliCost, PauliDesign
+from pennylane_povm.estimation.block_diagonal import BlockDiagonal
+from pennylane_povm.estimation.groups import group_terms
+from pennylane_povm.estimation.paulis import pack
+from tests.helpers import random_state, random_sums, string_moments
+
+seeds = st.integers(0, 2**32)
+
+
+def sees(settings, letters):
+    return np.all((letters == 0) | (letters == settings[:, None]), axis=2)
+
+
+@given(seeds, st.sampled_from([4, 40]))
+def test_covers_and_exchanges_keep_every_term_and_get_no_worse(seed, wires):
+    rng = np.random.default_rng(seed)
+    letters = rng.integers(1, 4, (60, wires), np.uint8) * (rng.random((60, wires)) < 3 / wires)
+    weights = rng.exponential(size=60)
+    greedy, iterated = cover(letters, weights), cover(letters, weights, passes=5)
+    assert len(iterated) <= len(greedy)
+    assert sees(iterated, letters).any(axis=0).all()
+
+    before = np.where(greedy, greedy, 3).astype(np.uint8).repeat(2, axis=0)
+    shares, free = rng.dirichlet([5] * len(before)), np.arange(len(before)) > 0
+    after = exchange(before, shares, free, pack(letters), weights, np.ones(60, bool))
+    old, new = (weights @ (1 / (shares @ sees(own, letters))) for own in (before, after))
+    assert new < old
+    np.testing.assert_array_equal(after[0], before[0])
+
+
+@given(seeds)
+def test_the_cost_of_pauli_settings_is_that_of_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    groups = group_terms(random_sums(rng, 3, 25), bytes([3, 3, 3]))
+    letters, sizes = groups.sums.letters, np.diff(groups.starts)
+    group_of = np.arange(len(sizes)).repeat(sizes)
+    same = group_of[:, None] == group_of
+    covariance = same * string_moments(letters, random_state(rng, 3))[1] + 0.01 * np.eye(len(same))
+    start = cover(letters, groups.sums.coefficients)
+    start = PauliDesign(
+        np.where(start, start, 3).astype(np.uint8), np.ones(len(start)) / len(start)
+    )
+    cost = PauliCost(groups, BlockDiagonal(groups.starts, covariance[same]), resting_share=0.0)
+    found, before = cost.descend(start, 2, len(start.shares) + 5, start.letters[:0])
+
+    def plain(design):
+        information = np.zeros_like(covariance)
+        for seen, share in zip(sees(design.letters, letters), design.shares, strict=True):
+            information[np.ix_(seen, seen)] += share * np.linalg.inv(covariance[np.ix_(seen, seen)])
+        return groups.sums.coefficients @ np.linalg.pinv(information) @ groups.sums.coefficients
+
+    assert (before, found.cost) == pytest.approx((plain(start), plain(found)))
+    assert found.cost < before
