@@ -7,6 +7,7 @@ import numpy as np
 
 from .calibration.calibration import Calibration
 from .estimation.estimator import shot_weights
+from .estimation.rounds import Round
 from .observables import to_pauli_sums
 from .records.record import Record
 from .records.result import Result
@@ -31,7 +32,7 @@ def convergence(result: Result, exact: float | None = None, *, ax: Any = None) -
 def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> Any:
     """Effects on the Bloch sphere in the first and last round; by default of four wires.
 
-    An arrow's length is proportional to the weight of its effect, averaged over a mixture.
+    An arrow's length is proportional to the weight of its effect, times its share of the shots.
     """
     record = _record(data)
     wires = record.wires[:4] if wires is None else wires
@@ -46,8 +47,7 @@ def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> A
         layout="constrained",
     )
     for row, index, title in zip(grid, (0, -1), ("first round", "last round"), strict=True):
-        measured = record._rounds[index]
-        mean = np.tensordot(measured.povm.shares, measured.frame.scaled, axes=1)
+        mean = _mean_effects(record._rounds[index])
         for ax, wire in zip(row, wires, strict=True):
             _draw_sphere(ax, mean[record.wires.index(wire)])
             ax.set_title(f"wire {wire}, {title}", fontsize=10, parse_math=False)
@@ -110,6 +110,15 @@ def _record(data: Result | Record) -> Record:
     if not isinstance(record, Record):
         raise ValueError(f"There is no measured data to plot in {data!r}.")
     return record
+
+
+def _mean_effects(measured: Round) -> np.ndarray:
+    """Each wire's effects, each times the share of the shots that it served: (wires, M, 4)."""
+    if measured.random and not measured.fixed:
+        return np.tensordot(measured.random.povm.shares, measured.frame.scaled, axes=1)
+    effects = measured.axes.effects
+    shots = [np.bincount(own, measured.repeats, effects.shape[1]) for own in measured.settings.T]
+    return (effects * np.array(shots)[..., None, None]).reshape(len(effects), -1, 4)
 
 
 def _draw_sphere(ax: Any, effects: np.ndarray) -> None:

@@ -1,27 +1,86 @@
-"""The classical randomness of a POVM: settings before the measurement, labels after it."""
+"""The classical randomness of a round: settings before the measurement, labels after it."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..compute import kernel
-from ..estimation.rounds import LEAST_PER_COMPONENT
+from ..estimation.rounds import Round
+from ..estimation.shots import FixedShots, RandomShots, raw_codes
 from ..povms.povm import POVM
+from .design import Design
+
+_LEAST_FOR_RESERVE = 16  # settings; one of fewer would be too large a share
 
 
-def draw_settings(
-    povm: POVM, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The settings of each component (components,), and the settings (count, wires).
+def draw(
+    design: Design, shots: int, unit: int, rng: np.random.Generator
+) -> tuple[RandomShots | None, FixedShots | None]:
+    """A round's settings, with outcomes that are all zero so far.
 
-    The components' numbers are fixed, not drawn, so the mixture adds no variance of its own.
+    Each setting gets a multiple of `unit` shots, and one of them what is left over.
     """
-    spare = count - LEAST_PER_COMPONENT * len(povm.shares)
-    wanted = np.maximum(povm.shares * count - LEAST_PER_COMPONENT, 1e-9)
-    edges = np.round(np.cumsum(wanted) / wanted.sum() * spare).astype(np.int64)
-    counts = np.diff(edges, prepend=0) + LEAST_PER_COMPONENT
-    return counts, _draw(_edges(povm.probabilities), counts, rng)
+    units, leftover = divmod(shots, unit)
+    wires, random, fixed = len(design.povm.locals), None, None
+    count = units
+    if len(design.shares):
+        wanted = design.reserve > 0 and units >= _LEAST_FOR_RESERVE
+        count = int(np.clip(round(design.reserve * units), 1, units - 1)) if wanted else 0
+        expected, repeats = allot(design.shares, units - count, unit, leftover, rng)
+        blank, leftover = np.zeros((repeats.sum(), wires), np.uint8), 0
+        fixed = FixedShots(design.stages, design.settings, expected, repeats, blank)
+    if count:
+        repeats = np.full(count, unit)
+        repeats[-1] += leftover
+        settings = _draw(_edges(design.povm.probabilities[0]), count, rng)
+        blank = np.zeros((repeats.sum(), wires), np.uint8)
+        relabels = any(local.relabelling is not None for local in design.povm.locals)
+        labels = blank if relabels else None
+        random = RandomShots(design.povm, np.array([count]), settings, repeats, blank, labels)
+    return random, fixed
 
 
-def draw_labels(povm: POVM, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def allot(
+    shares: np.ndarray, units: int, unit: int, leftover: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each fixed setting's shots on average, and in this draw.
+
+    Settings that are due less than a unit get one by chance, by systematic sampling.
+    """
+    due = shares * units
+    light, heaviest = due < 1, due.argmax()
+    light[heaviest] &= not leftover and len(due) > 1
+    repeats, expected = np.zeros(len(due), np.int64), np.zeros(len(due))
+    heavy = due >= 1
+    if light.any():
+        count = max(int(due[light].sum()), 1) if heavy.any() else units
+        chances = np.minimum(due[light] * count / due[light].sum(), 1)
+        points = (rng.random() + np.arange(count)) / count * chances.sum()
+        drawn = np.searchsorted(chances.cumsum()[:-1], points, side="right")
+        repeats[light] = unit * np.bincount(drawn, minlength=len(chances))
+        expected[light], units = unit * chances, units - count
+    if heavy.any():
+        beyond_one = np.cumsum(due[heavy] - 1 + 1e-9)
+        edges = np.round(beyond_one / beyond_one[-1] * (units - heavy.sum())).astype(np.int64)
+        repeats[heavy] = unit * (1 + np.diff(edges, prepend=0))
+    repeats[heaviest] += leftover
+    return np.where(light, expected, repeats), repeats
+
+
+def fill(blank: Round, outcomes: np.ndarray, rng: np.random.Generator) -> Round:
+    """The drawn round with its outcomes, and with labels if its POVM relabels them."""
+    random, fixed = blank.random, blank.fixed
+    cut = len(random.outcomes) if random else 0
+    if random:
+        labels = None
+        if random.labels is not None:
+            codes = raw_codes(random.povm, random.settings, random.repeats, outcomes[:cut])
+            labels = _draw_labels(random.povm, codes, rng)
+        random = replace(random, outcomes=outcomes[:cut], labels=labels)
+    return replace(blank, random=random, fixed=fixed and replace(fixed, outcomes=outcomes[cut:]))
+
+
+def _draw_labels(povm: POVM, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Raw codes (shots, wires) after relabelling by P(m | k, b) on the wires that have it."""
     labels = codes.copy()
     for wire, local in enumerate(povm.locals):
@@ -37,15 +96,12 @@ def _edges(probabilities: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _draw(edges: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    settings = np.empty((counts.sum(), edges.shape[1]), np.uint8)
-    row = 0
-    for component in range(len(counts)):
-        for _ in range(counts[component]):
-            for wire in range(edges.shape[1]):
-                uniform, setting = rng.random(), 0
-                for edge in range(edges.shape[2]):
-                    setting += uniform >= edges[component, wire, edge]
-                settings[row, wire] = setting
-            row += 1
+def _draw(edges: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    settings = np.empty((count, len(edges)), np.uint8)
+    for row in range(count):
+        for wire in range(len(edges)):
+            uniform, setting = rng.random(), 0
+            for edge in range(edges.shape[1]):
+                setting += uniform >= edges[wire, edge]
+            settings[row, wire] = setting
     return settings

@@ -1,7 +1,7 @@
 """Improving every parameter of a product POVM by following the predicted variance downhill."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import autograd
 import autograd.numpy as anp
@@ -9,20 +9,53 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..estimation.paulis import PauliSums
-from ..estimation.rounds import FOLDS, Round
+from ..estimation.rounds import Round, Training
+from ..estimation.shots import FOLDS, UNDIVIDED
+from ..estimation.states import fit_bloch
 from ..povms.effects import MIXED_STATE, completeness
 from ..povms.family import Family
 from ..povms.povm import POVM, LocalPOVM
 from ..povms.stage import StageNoise
+from .design import Design, Outlook
+from .planner import Planner
 from .second_moment import moment_tensors, predicted_variance
 
-_MOST_SHOTS = 20_000  # of each fold
-_ITERATIONS = 12
-_LEAST_COMPLETENESS = 0.01
-_HEDGE_SHOTS = 4.0
+_MOST_SHOTS = 20_000  # of each fold; the prediction is steady by then
+_ITERATIONS = 12  # of L-BFGS, which reaches the edge of the trust region sooner
+_LEAST_COMPLETENESS = 0.01  # a thirtieth of the best; below it, weights reach the hundreds
+# Shots of a mixed state that are added to the data, and the least share that they get.
+_HEDGE_SHOTS, _LEAST_HEDGE = 4.0, 1e-3
 _MOST_KURTOSIS = 50  # one outlier must not undo all adaptation
-_LEAST_HEDGE = 1e-3
 _STEP_FRACTIONS = (1.0, 0.5, 0.25)
+# A shot's worth grows with the shots before it, in first rounds, roughly as the paper's curves do.
+_FIRST_WORTH, _HALF_WORTH_ROUNDS = 0.075, 4.0
+
+
+class GradientPlanner(Planner):
+    """The paper's optimiser: moves all parameters of a product POVM, a bounded step per round."""
+
+    growth, moves_bases = 1.6, True
+
+    def propose(self, outlook: Outlook) -> Design:
+        before = sum(measured.shots for measured in outlook.history)
+        first = outlook.history[0].shots if outlook.history else outlook.shots
+        typical = before + outlook.shots + outlook.later_shots / 2
+        worth = _worth(before / first) / _worth(typical / first)
+        last = outlook.history[-1] if outlook.history else None
+        if last is None or last.random is None or len(last.random.counts) > 1:
+            return Design(self.start, worth=worth)
+        training = Training.of(outlook.history[-3:] if self._learns else ())
+        bloch = fit_bloch(training, len(last.sites))
+        return Design(improve_product(last, self._sums, bloch, self._options.step), worth=worth)
+
+    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
+        nudge = np.log1p(earlier_shots) / 100  # any other POVM needs its own tomography
+        moved = [replace(local, parameters=local.parameters + nudge) for local in self.start.locals]
+        return Design(POVM.product(moved))
+
+
+def _worth(rounds: float) -> float:
+    return (rounds + _FIRST_WORTH * _HALF_WORTH_ROUNDS) / (rounds + _HALF_WORTH_ROUNDS)
 
 
 def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: float) -> POVM:
@@ -30,15 +63,14 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
 
     One fold proposes a move for each wire. The other fold decides how much of it to make, if any.
     """
-    if len(sums.coefficients) == 0:
-        return measured.povm
+    assert measured.random is not None
     tensors = []
     for fold in range(FOLDS):
-        codes = measured.sample(without=fold, most=_MOST_SHOTS)
+        codes = measured.random.sample((FOLDS - 1 - fold, UNDIVIDED), _MOST_SHOTS).rows
         raw, effective_shots = moment_tensors(sums, measured.frame.scaled[0], bloch, codes)
         tensors.append(_hedged(raw, max(effective_shots, len(codes) / _MOST_KURTOSIS)))
 
-    locals = list(measured.povm.locals)
+    locals = list(measured.random.povm.locals)
     kinds: dict[str, list[int]] = {}
     for wire in np.flatnonzero(sums.letters.any(axis=0)).tolist():
         kinds.setdefault(repr(locals[wire].family), []).append(wire)

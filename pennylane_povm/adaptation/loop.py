@@ -1,4 +1,4 @@
-"""The round loop: propose a POVM, measure it together with any calibration, and repeat."""
+"""The round loop: propose a design, measure it together with any calibration, and repeat."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -9,23 +9,32 @@ import numpy as np
 
 from ..calibration.calibrator import Calibrator
 from ..checks import warn
+from ..compute import serial_blas
 from ..estimation.estimator import estimate_last_round
 from ..estimation.paulis import PauliSums
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics, running_means
-from ..povms.povm import POVM
-from ..samplers.base import Placed, Request, Sampler, Workload
+from ..samplers.base import Placed, Sampler, Workload, even_repeats
 from ..samplers.journal import Journal
-from .drawing import draw_settings
+from .design import Design, Outlook
+from .drawing import draw
 from .measuring import Draft, measure
+from .memory import Recollection
 from .options import Adapt
-from .schedule import Precision, Step, fixed_steps, next_fixed_step
-from .strategies import History, Strategy
+from .planner import Planner
+from .precision import Precision
+from .schedule import Step, is_warm, next_step, round_sizes
+
+# Of a round of fixed settings. Fewer would leave many settings to chance, and some services send
+# a circuit for each unit.
+_AUTO_UNITS = 8_000
+_PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may overshoot the need
+_LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
 
 
 @dataclass
 class Run:
-    """One evaluation of a batch of circuits that share their sites, observables and POVMs.
+    """One evaluation of a batch of circuits that share their sites, observables and jobs.
 
     All that has been measured stays in `rounds` and `journal`, whatever interrupts the run, and
     the round under way stays in `draft`, so that going on asks for the same jobs. Each round's
@@ -34,18 +43,19 @@ class Run:
 
     sampler: Sampler
     calibrator: Calibrator
-    strategy: Strategy
+    planner: Planner
     adapt: Adapt | None  # None measures in one round
     duals: str
     circuits: Sequence[Placed]
+    recalled: Sequence[Recollection]  # for each circuit
     sums: PauliSums
-    shots: int
-    repeats: int
+    shots: int  # of each circuit
+    shots_per_setting: int | None  # None to choose it
     precision: float | None = None
     entropy: int = 0
-    warm: History = ()
     on_round: list[Callable[[], None]] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
+    repeats: int = field(init=False)  # the unit of the rounds' sizes
     rounds: list[list[Round]] = field(init=False)  # for each circuit
     draft: Draft | None = None
     workload: Workload = field(default_factory=Workload)
@@ -54,8 +64,11 @@ class Run:
 
     def __post_init__(self) -> None:
         self.rounds = [[] for _ in self.circuits]
-        sites, stages = self.circuits[0].sites, self.strategy.start.stages
-        self.calibrator.check(sites, stages, self.strategy.moves_circuits)
+        likely = self.shots if self.precision is None else min(self.shots, _LIKELY_SHOTS)
+        repeats = self.shots_per_setting or self.sampler.shots_per_setting(likely)
+        self.repeats = min(max(repeats, self.planner.least_repeats(self.shots)), self.shots)
+        sites, stages = self.circuits[0].sites, self.planner.start.stages
+        self.calibrator.check(sites, stages, self.planner.moves_bases)
 
     def execute(self) -> None:
         """Measure the rounds that are still missing."""
@@ -81,93 +94,114 @@ class Run:
 
     def forecast(self) -> tuple[Workload, int, int]:
         """The workload, calibration shots and rounds of a run to the cap. Nothing is sent."""
-        calibrator, povm = copy.copy(self.calibrator), self.strategy.start
-        calibrator.begin(povm.stages)
+        calibrator, workload, calibration_shots = copy.copy(self.calibrator), Workload(), 0
+        calibrator.begin(self.planner.start.stages)
         calibrator.expire()
-        workload, calibration_shots, done = Workload(), 0, 0
-        rng = np.random.default_rng(0)
-        steps = self._fixed_steps()
-        for index, step in enumerate(steps):
-            if index and self.strategy.moves_circuits:  # any other POVM needs its own tomography
-                moved = [replace(old, parameters=old.parameters + 1e-3) for old in povm.locals]
-                povm = POVM.product(moved)
-            draft = self._draw(calibrator, povm, step, done, rng)
+        sizes, left, rng = self._sizes(), self.shots, np.random.default_rng(0)
+        while step := next_step(sizes, left // self.repeats):
+            design = self.planner.sketch(self._outlook(step, Recollection()), self.shots - left)
+            draft = self._draw(calibrator, [design] * len(self.circuits), step, left, rng)
             workload += self.sampler.workload(draft.batch)
             calibration_shots += sum(probe.request.shots for probe in draft.probes)
             calibrator.assume(draft.probes)
-            done += draft.requests[0].shots
-        return workload, calibration_shots, len(steps)
+            left -= draft.blanks[0].shots
+        return workload, calibration_shots, len(sizes)
 
-    def _fixed_steps(self) -> list[Step]:
-        settings, strategy = self.shots // self.repeats, self.strategy
-        # Shifted circuits must share one POVM, and a warm start has nothing left to learn.
-        if self.adapt is None or len(self.circuits) > 1 or self.warm:
-            return [Step(settings, settings)]
-        return fixed_steps(
-            settings,
-            self.repeats,
-            self.adapt.first_round or strategy.first_round,
-            self.adapt.growth or strategy.growth,
-            strategy.maturity,
-            exact_first=self.adapt.first_round is not None,
-            job_shots=0 if self.adapt.first_round or self.adapt.growth else self.sampler.job_shots,
+    def _sizes(self) -> list[int]:
+        units, planner, adapt = self.shots // self.repeats, self.planner, self.adapt
+        recalled = min(sum(r.shots for r in each.rounds) for each in self.recalled)
+        # Circuits whose bases move would each need a tomography of their own.
+        shared = planner.moves_bases and len(self.circuits) > 1
+        if adapt is None or shared or is_warm(recalled, self.shots):
+            return [units]
+        chosen = adapt.first_round or adapt.growth
+        job_units = 0 if chosen else self.sampler.job_shots / self.repeats / len(self.circuits)
+        first, growth = adapt.first_round or planner.first_round, adapt.growth or planner.growth
+        sizes = round_sizes(
+            units, first // self.repeats, growth, bool(adapt.first_round), job_units
         )
+        most = min(planner.circuits or len(sizes), len(sizes))  # a round has at least one circuit
+        return [*sizes[: most - 1], sum(sizes[most - 1 :])]
 
-    def _next_step(self) -> Step | None:
+    def _next_step(self, gain: float = 1.0) -> Step | None:
         rounds = self.rounds[0]
         if self.precision is None:
-            left = self.shots - sum(measured.shots for measured in rounds)
-            return next_fixed_step(self._fixed_steps(), left // self.repeats)
+            return next_step(self._sizes(), self._left // self.repeats)
         adapt = self.adapt or Adapt()
         most = max(self.shots, self.calibrator.budget(self.shots, pilot=False))
         plan = Precision(
             self.precision,
             self.shots // self.repeats,
             self.repeats,
-            adapt.growth or max(self.strategy.growth, 3.0),
+            adapt.growth or _PRECISION_GROWTH,
             most if self.calibrator.can_top_up else 0,
             self.sampler.job_shots,
         )
         if not rounds:
             return plan.pilot(adapt.first_round)
         total = self.statistics()[-1]
-        calibrated = self.calibrator.least_shots(rounds[-1].sites, rounds[-1].povm.stages)
-        return plan.next_step(rounds, self._parts[0, len(rounds) - 1], total, calibrated)
+        calibrated = self.calibrator.least_shots(rounds[-1].sites, rounds[-1].stages)
+        return plan.next_step(rounds, self._parts[0, len(rounds) - 1], total, calibrated, gain)
+
+    @property
+    def _left(self) -> int:
+        return self.shots - sum(measured.shots for measured in self.rounds[0])
 
     def _next_draft(self) -> Draft | None:
         if (step := self._next_step()) is None:
             return None
         started = bool(self.rounds[0])
-        history = self.rounds if started else self.warm
-        if step.same_povm:
-            povm = history[0][-1].povm
+        if step.same_design:
+            designs = [Design.of(rounds[-1], self.planner.start) for rounds in self.rounds]
         else:
-            povm = self.strategy.propose(history, step, warm=not started)
+            pasts = [Recollection(own) for own in self.rounds] if started else self.recalled
+            distinct = {id(past.rounds): past for past in pasts}
+            with serial_blas():
+                found = {
+                    key: self.planner.propose(self._outlook(step, past))
+                    for key, past in distinct.items()
+                }
+            designs = [found[id(past.rounds)] for past in pasts]
+            step = self._next_step(designs[0].gain) or step
         if not started:
-            self.calibrator.begin(povm.stages)
+            self.calibrator.begin(designs[0].povm.stages)
         self.calibrator.expire()
         rng = np.random.default_rng([self.entropy, len(self.rounds[0])])
-        done = sum(measured.shots for measured in self.rounds[0])
-        return self._draw(self.calibrator, povm, step, done, rng)
+        return self._draw(self.calibrator, designs, step, self._left, rng)
+
+    def _outlook(self, step: Step, past: Recollection) -> Outlook:
+        shots = step.units * self.repeats
+        # Tilting takes a second for each circuit, which the many of a gradient would not repay.
+        may_tilt = len(self.circuits) == 1 and self.calibrator.has_model(self.circuits[0].sites)
+        later = step.later * self.repeats
+        return Outlook(past.rounds, shots, later, self._unit(shots), past.distance, may_tilt)
+
+    def _unit(self, shots: int) -> int:
+        if self.shots_per_setting or not self.planner.fixes_settings:
+            return self.repeats
+        return even_repeats(shots, min(self.repeats, shots // _AUTO_UNITS))
 
     def _draw(
-        self, calibrator: Calibrator, povm: POVM, step: Step, done: int, rng: np.random.Generator
+        self,
+        calibrator: Calibrator,
+        designs: Sequence[Design],
+        step: Step,
+        left: int,
+        rng: np.random.Generator,
     ) -> Draft:
-        """A round's requests and probes, after `done` shots."""
-        repeats = np.full(step.settings, self.repeats)
-        if (left := self.shots - done - int(repeats.sum())) < self.repeats:
-            repeats[-1] += left
-        requests = []
-        for placed in self.circuits:
-            counts, settings = draw_settings(povm, step.settings, rng)
-            requests.append(Request(placed, povm.stages, settings, repeats))
+        """A round's settings and probes, when so many shots are `left`."""
+        shots = step.units * self.repeats
+        shots = left if left - shots < self.repeats else shots
+        unit, blanks = self._unit(shots), []
+        for placed, design, rounds in zip(self.circuits, designs, self.rounds, strict=True):
+            weight = step.weighed(sum(measured.weight for measured in rounds), design.worth)
+            blanks.append(Round(*draw(design, shots, unit, rng), weight, placed.sites))
         to_precision = self.precision is not None
-        shots = max(step.calibration_shots, calibrator.budget(self.shots, pilot=to_precision))
-        progress = 1.0 if to_precision else (done + int(repeats.sum())) / self.shots
-        probes = calibrator.probes(
-            self.circuits[0], povm.stages, shots, progress, self.repeats, rng
-        )
-        return Draft(povm, counts, step.weight, requests, probes, shots, rng)
+        budget = max(step.calibration_shots, calibrator.budget(self.shots, pilot=to_precision))
+        progress = 1.0 if to_precision else 1 - (left - shots) / self.shots
+        stages = designs[0].povm.stages
+        probes = calibrator.probes(self.circuits[0], stages, budget, progress, unit, rng)
+        return Draft(self.circuits, blanks, probes, budget, rng)
 
     def _measure(self, draft: Draft) -> None:
         measured = measure(draft, self.sampler, self.calibrator, self.journal)

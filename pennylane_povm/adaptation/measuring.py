@@ -2,52 +2,40 @@
 
 import copy
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import Calibrator, Probe
-from ..estimation.rounds import Round, raw_codes
-from ..povms.povm import POVM
-from ..samplers.base import Request, Sampler, Workload
+from ..estimation.rounds import Round
+from ..samplers.base import Placed, Request, Sampler, Workload
 from ..samplers.journal import Journal, Period
-from .drawing import draw_labels
+from .drawing import fill
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
     """A round that is drawn but not yet measured. Measuring it again asks for the same jobs."""
 
-    povm: POVM
-    counts: np.ndarray  # as in `Round`
-    weight: float
-    requests: list[Request]  # for each circuit
+    circuits: Sequence[Placed]
+    blanks: list[Round]  # for each circuit, its round with outcomes that are all zero
     probes: list[Probe]
     calibration_shots: int  # for each tomography, should the calibration have to be renewed
     rng: np.random.Generator  # for all that follows the drawing; only copies of it are used
+
+    @cached_property
+    def requests(self) -> list[Request]:
+        """For each circuit."""
+        pairs = zip(self.circuits, self.blanks, strict=True)
+        return [Request(placed, r.stages, r.settings, r.repeats) for placed, r in pairs]
 
     @property
     def batch(self) -> list[Request]:
         """All that is sent together."""
         return [*self.requests, *(probe.request for probe in self.probes)]
-
-    def as_round(
-        self,
-        circuit: int,
-        outcomes: np.ndarray,
-        rng: np.random.Generator,
-        detector: Calibration | None,
-        moment: float,
-    ) -> Round:
-        """One circuit's round, given its outcomes."""
-        request, labels = self.requests[circuit], None
-        if any(local.relabelling is not None for local in self.povm.locals):
-            codes = raw_codes(self.povm, request.settings, request.repeats, outcomes)
-            labels = draw_labels(self.povm, codes, rng)
-        data = request.settings, request.repeats, outcomes
-        sites = request.placed.sites
-        return Round(self.povm, self.counts, *data, self.weight, sites, labels, detector, moment)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +82,8 @@ def measure(draft: Draft, sampler: Sampler, calibrator: Calibrator, journal: Jou
     superseded = calibrator.calibration if probes else None
     warnings += calibrator.absorb(probes, outcomes[len(draft.requests) :], date)
     rounds = [
-        draft.as_round(index, outcomes[index], rng, calibrator.calibration, period.stop)
-        for index in range(len(draft.requests))
+        replace(fill(blank, own, rng), detector=calibrator.calibration, time=period.stop)
+        for blank, own in zip(draft.blanks, outcomes, strict=False)
     ]
     shots = sum(probe.request.shots for probe in probes)
     return Measured(rounds, calibrator.calibration, superseded, wait, workload, shots, warnings)

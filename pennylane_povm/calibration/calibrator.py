@@ -112,6 +112,12 @@ class Calibrator:
         """Whether the number of calibration shots is ours to choose."""
         return self.plan is not None and self.plan.shots is None
 
+    def has_model(self, sites: Sequence[Site]) -> bool:
+        """Whether the effects of any projective bases will be known, without more tomography."""
+        if self.plan is not None:
+            return self.plan.method in ("auto", "model")
+        return self.calibration is None or all(map(self.calibration.noise, sites))
+
     def budget(self, shots: int, pilot: bool) -> int:
         """The shots of each tomography for an evaluation, or for the pilot of a precision run."""
         if self.plan is None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .rounds import Frame
+from .frames import Frame
 
 Block = tuple[int, ...]
 

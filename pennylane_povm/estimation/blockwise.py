@@ -1,20 +1,25 @@
-"""Weighing a round component by component, with duals on blocks of wires."""
+"""Weighing the shots of random settings, with duals on blocks of wires."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from ..compute import kernel
+from .block_diagonal import BlockDiagonal, first_entries
 from .blocks import Block
-from .duals import BlockTerms, Duals, SingleDuals, effective_hits
+from .duals import BlockTerms, Duals, SingleDuals, TermMoments, effective_hits
 from .paulis import PauliSums
 from .rounds import Round
-from .sensitivity import effect_gradients, outcome_swaps
-from .splitting import group_terms, resting_axes, restless, split_terms
-from .states import StateModel
+from .shots import Batch
+from .states import EXCITED_CHANCE, StateModel, excited
 from .weights import Program
 
-_SWAP_ROWS = 2**16
+# Beside fixed settings, random ones count for this much of what their model says. It misses rare
+# shots with large weights, which would give a few percent of the shots most of the variance.
+RESERVE_WORTH = 0.1
+_RIDGE = 1e-4  # relative; terms that a component always sees together would be singular
 
 
 @lru_cache(maxsize=8)
@@ -24,7 +29,9 @@ def program_for(sums: PauliSums, blocks: tuple[Block, ...]) -> Program:
 
 
 @dataclass(frozen=True, eq=False)
-class _Weighing:
+class TermWeights:
+    """A sum of terms under one set of duals, as a function from codes to weights."""
+
     program: Program
     coefficients: np.ndarray
     tables: np.ndarray
@@ -34,43 +41,85 @@ class _Weighing:
         return self.program.weights(self.coefficients, self.tables, codes, self.width)
 
 
-class BlockwiseWeigher:
-    """The duals of one round under one state model, and each component's part of the terms."""
+@dataclass(frozen=True, eq=False)
+class RandomWeigher:
+    """Each component's part of the observables."""
 
-    def __init__(self, measured: Round, model: StateModel, sums: PauliSums) -> None:
-        self._round = measured
-        effects = measured.frame.scaled
-        groups = group_terms(sums, resting_axes(model.bloch)) if len(effects) > 1 else None
-        self._sums = groups.sums if groups else sums
-        self._program = program_for(self._sums, model.blocks)
-        self._duals = Duals(effects, model, self._program.terms)
-        moments = self._duals.term_moments()
-        self._hits = effective_hits(moments, measured.counts)
-        self._split = sums.coefficients[:, None]
-        if groups:
-            rare = SingleDuals(effects, restless(model.bloch)).term_moments(self._sums.letters)
-            shares = measured.counts / measured.counts.sum()
-            self._split, _ = split_terms(
-                self._sums.coefficients, groups.starts, moments, rare, shares
-            )
+    components: Sequence[Sequence[TermWeights]]
+    b_matrices: np.ndarray  # (components, wires, M, 4) the duals of single wires
 
-    def weighing(self, component: int) -> _Weighing:
-        """The component's part of the estimate, as a function from codes to weights."""
-        coefficients = np.ascontiguousarray(self._split[:, component])
-        width = self._round.frame.effects.shape[1]
-        return _Weighing(self._program, coefficients, self._duals.tables(component), width)
+    def weigh(self, component: int, codes: np.ndarray) -> np.ndarray:
+        """The weights (observables, shots) of one component's codes (shots, wires)."""
+        first, *others = (weights(codes) for weights in self.components[component])
+        return sum(others, first)
 
-    def hits(self) -> tuple[PauliSums, np.ndarray]:
-        """The terms, and the settings over the second moment of each."""
-        return self._sums, self._hits
+    def __call__(self, batch: Batch) -> np.ndarray:
+        components, firsts = np.unique(batch.strata.sources, return_index=True)
+        rows = np.split(batch.rows, (batch.shots.cumsum() - batch.shots)[firsts[1:]])
+        return np.hstack(list(map(self.weigh, components, rows)))
 
-    def gradients(self, fold: int) -> np.ndarray:
-        """The derivative of the fold's estimate in the effects: (wires, M, 4, observables)."""
-        measured, total = self._round, 0
-        for component in range(len(measured.counts)):
-            weigh, budget = self.weighing(component), _SWAP_ROWS // len(measured.counts)
-            codes, _ = next(measured.chunks(fold, component, _SWAP_ROWS))
-            swaps = outcome_swaps(weigh, codes, weigh.width, budget)
-            b_matrices = self._duals.singles.b_matrices[component]
-            total += effect_gradients(swaps, measured.frame.scales[component], b_matrices)
-        return np.asarray(total)
+
+class RandomTerms:
+    """How a round's random settings estimate some terms, with the duals for a state model."""
+
+    def __init__(self, measured: Round, model: StateModel, terms: PauliSums) -> None:
+        assert measured.random is not None
+        self._counts, self._terms = measured.random.counts, terms
+        self._effects, self._bloch = measured.frame.scaled, model.bloch
+        self._program = program_for(terms, model.blocks)
+        self._duals = Duals(self._effects, model, self._program.terms)
+        self._moments = self._duals.term_moments()
+        self.hits = effective_hits(self._moments, self._counts)
+        self.b_matrices = self._duals.singles.b_matrices
+
+    def informations(self, starts: np.ndarray, worth: float) -> list[BlockDiagonal]:
+        """`worth` × each component's settings × the inverse of its covariance within groups."""
+        rare = SingleDuals(self._effects, excited(self._bloch)).term_moments(self._terms.letters)
+        size = first_entries(starts)[-1]
+        entries = _covariances(self._moments, starts, size)
+        entries += EXCITED_CHANCE * _covariances(rare, starts, size)
+        return [
+            BlockDiagonal(starts, own).inverse()
+            for own in (entries / (worth * self._counts)).T.copy()
+        ]
+
+    def weigher(self, parts: np.ndarray, extra: Sequence[TermWeights] = ()) -> RandomWeigher:
+        """The weigher for coefficients (components, terms), plus any `extra` weights."""
+        width = self._effects.shape[2]
+        own = (
+            TermWeights(self._program, a, self._duals.tables(c), width) for c, a in enumerate(parts)
+        )
+        return RandomWeigher([[weights, *extra] for weights in own], self.b_matrices)
+
+    def on_single_wires(self, terms: PauliSums, directions: np.ndarray) -> TermWeights:
+        """Weights for other terms, with `directions` (wires, 3, 3) in place of X, Y and Z."""
+        tables = self.b_matrices[0].copy()
+        tables[..., 1:] = tables[..., 1:] @ directions.swapaxes(1, 2)
+        program = program_for(terms, StateModel.product(self._bloch).blocks)
+        return TermWeights(program, terms.coefficients, tables.ravel(), tables.shape[1])
+
+
+@kernel
+def _covariances(model: TermMoments, starts: np.ndarray, size: int) -> np.ndarray:
+    """The entries of each group's covariance, for each component: (size, components)."""
+    indices, first_rows, first_moments, means, moments = model
+    covariances, first = np.empty((size, moments.shape[1])), 0
+    for group in range(len(starts) - 1):
+        own = indices[starts[group] : starts[group + 1]]
+        for i in range(len(own)):
+            for j in range(i + 1):
+                product, mean = covariances[first + i * len(own) + j], 1.0
+                product[:] = 1.0
+                for block in range(own.shape[1]):
+                    p, q = np.int64(own[i, block]), np.int64(own[j, block])
+                    if p or q:
+                        row = first_rows[block]
+                        mean *= means[row + p] * means[row + q]
+                        entry = first_moments[block] + p * (first_rows[block + 1] - row) + q
+                        for c in range(len(product)):
+                            product[c] *= moments[entry, c]
+                for c in range(len(product)):
+                    product[c] = (product[c] - mean) * (1 + _RIDGE * (i == j))
+                    covariances[first + j * len(own) + i, c] = product[c]
+        first += len(own) ** 2
+    return covariances

@@ -1,7 +1,7 @@
 """From rounds of outcomes to unbiased estimates.
 
-Each half of a round is weighted with duals learned from the other half and from earlier rounds.
-Later rounds are never used: their POVMs were chosen with this round's shots.
+Each fold of a round is weighted by what was learned from the other fold and from earlier rounds.
+Later rounds are never used: their settings were chosen with this round's shots.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,36 +9,26 @@ from dataclasses import replace
 from functools import reduce
 from itertools import islice
 from operator import add
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..compute import map_threads, serial_blas
-from .blockwise import BlockwiseWeigher
-from .joint import JointWeigher
-from .moments import Moments
 from .paulis import PauliSums
-from .rounds import Round
-from .sensitivity import calibration_shifts
-from .states import StateModel, fit_register, learn_state
+from .rounds import Round, Training
+from .sensitivity import Shifts, fixed_shifts, random_shifts
+from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, Batch
+from .splitting import Split, UncoveredError, split_grouped, split_whole
+from .states import learn_state
 from .statistics import Statistics, running_means
+from .tilted_splitting import split_tilted
 
 DUALS = ("learned", "canonical")
 
-_TASK_SHOTS = 2**15
-_TASK_WEIGHTS = 2**22  # observables × shots
+_TASK_SHOTS, _TASK_WEIGHTS = 2**15, 2**22  # the second is observables × shots: 32 MB
 _TASKS_IN_FLIGHT = 64
-_HEAVY = 2**20  # shots × terms
-_SHOTS_FOR_PAIRS = 400
-_SHOTS_FOR_QUADS = 2_000
-_SHOTS_FOR_MIXED_QUADS = 20_000  # a mixture solves for the duals of every component
-_NEARLY_FIXED = 0.1
-_LEAST_HITS = 2.0
-_MOST_EARLIER_ROUNDS = 6
-
-_Weigher = BlockwiseWeigher | JointWeigher
-_Cell = tuple[int, int]  # fold, component
-_Task = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray, bool]
+_HEAVY = 2**20  # shots × terms that repay the start of threads
+_UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
 
 
 class Executor(Protocol):
@@ -48,6 +38,27 @@ class Executor(Protocol):
         """Start a call, and return a future with a `result()` method."""
 
 
+class _Task(NamedTuple):
+    """Some strata, and the weighers whose mean applies to them."""
+
+    weighers: Sequence[Callable[[Batch], np.ndarray]]
+    batch: Batch
+    covariance: bool
+
+    def samples(self) -> np.ndarray:
+        """The mean weight of each sample: (observables, samples)."""
+        weights = reduce(add, (weigher(self.batch) for weigher in self.weighers))
+        repeats = self.batch.repeats
+        if len(repeats) < len(self.batch.rows):
+            weights = np.add.reduceat(weights, repeats.cumsum() - repeats, axis=1) / repeats
+        return weights / len(self.weighers)
+
+    def run(self) -> Statistics:
+        """These strata's part of the estimate."""
+        strata = self.batch.strata
+        return Statistics.of_strata(self.samples(), strata.sizes, strata.scales, self.covariance)
+
+
 def estimate_rounds(
     rounds: Sequence[Round],
     sums: PauliSums,
@@ -55,13 +66,19 @@ def estimate_rounds(
     *,
     covariance: bool = False,
     executor: Executor | None = None,
-) -> list[Statistics]:
-    """The estimate after each round; the last uses all of them."""
-    parts = [
-        estimate_last_round(rounds[: index + 1], sums, duals, covariance, executor)
-        for index in range(len(rounds))
-    ]
-    return running_means(parts, [measured.weight for measured in rounds])
+) -> dict[int, Statistics]:
+    """The estimate after each round that covers the observables, by its index."""
+    parts = {}
+    for index in range(len(rounds)):
+        try:
+            parts[index] = estimate_last_round(
+                rounds[: index + 1], sums, duals, covariance, executor
+            )
+        except UncoveredError:
+            if not parts and index == len(rounds) - 1:
+                raise
+    means = running_means(list(parts.values()), [rounds[index].weight for index in parts])
+    return dict(zip(parts, means, strict=True))
 
 
 def estimate_last_round(
@@ -71,97 +88,109 @@ def estimate_last_round(
     covariance: bool = False,
     executor: Executor | None = None,
 ) -> Statistics:
-    """The estimate from the last round alone. The earlier ones only train its duals."""
-    measured = rounds[-1]
+    """The estimate from the last round alone. The earlier ones only train its weights."""
+    measured, zeros = rounds[-1], np.zeros(len(sums))
+    if not len(sums.coefficients):
+        matrix = np.outer(zeros, zeros) if covariance else None
+        return Statistics(sums.constants, zeros, zeros, zeros, matrix, {})
     heavy = measured.shots * len(sums.coefficients) > _HEAVY
-    cells = [(fold, c) for fold in range(measured.folds) for c in range(len(measured.counts))]
-    task_shots = min(_TASK_SHOTS, _TASK_WEIGHTS // len(sums))
     with serial_blas():
-        weighers = _weighers(rounds, sums, duals, heavy)
+        splits = split_folds(rounds, sums, duals, heavy)
+        total, tasks = None, _tasks(measured, splits, len(sums), covariance)
+        while some := list(islice(tasks, _TASKS_IN_FLIGHT if executor or not covariance else 2)):
+            if executor is None:
+                parts = map_threads(_Task.run, some, heavy)
+            else:
+                parts = [
+                    future.result() for future in [executor.submit(_Task.run, t) for t in some]
+                ]
+            total = reduce(add, parts if total is None else [total, *parts])
+        shifts = _shifts(measured, splits, heavy) if measured.detector else {}
+    assert total is not None
 
-        def tasks(cell: _Cell) -> Iterator[_Task]:
-            weigh = weighers[cell[0]].weighing(cell[1])
-            for codes, repeats in measured.chunks(*cell, task_shots):
-                yield weigh, codes, repeats, covariance
-
-        if executor is None:
-            parts = map_threads(lambda cell: reduce(add, map(_run, tasks(cell))), cells, heavy)
-        else:
-            parts = _distribute(executor, ((cell, task) for cell in cells for task in tasks(cell)))
-
-        shifts = {}
-        if measured.detector is not None:
-            gradients = map_threads(
-                lambda fold: weighers[fold].gradients(fold), range(measured.folds), heavy
-            )
-            shifts = calibration_shifts(measured, np.mean(gradients, axis=0))
-
-    # The sample variance knows nothing of terms that hardly any setting measured.
-    terms, hits = weighers[0].hits()
-    unseen = np.bincount(terms.owners, (hits < _LEAST_HITS) * terms.coefficients**2, len(sums))
-    statistics = Statistics.of_cells(parts, 1 / measured.folds, np.sqrt(unseen), shifts)
-    return replace(statistics, value=statistics.value + sums.constants)
+    # Outcomes that were all alike show no variance, though the next one may well differ.
+    least = (_UNSEEN_EVENTS * sums.largest / measured.shots) ** 2
+    variance = np.where(total.variance < least / 100, least, total.variance)
+    return replace(
+        total,
+        value=total.value + _offsets(splits, sums),
+        variance=variance,
+        scatter=np.maximum(total.scatter, 2 * variance**2 / measured.shots),
+        unseen=np.sqrt(splits[0].unseen),
+        shifts=shifts,
+    )
 
 
 def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.ndarray:
-    """Each shot of the last round as an estimate of the first observable: (shots,).
+    """Each sample of the last round as an estimate of the first observable.
 
-    A component's weights are scaled by its share and centred, so all scatter about one value.
+    A stratum's weights are scaled by its share and centred, so all scatter about one value.
     """
+    deviations, splits = [], split_folds(rounds, sums, duals, heavy=False)
+    total = _offsets(splits, sums)[0]
+    for task in _tasks(rounds[-1], splits, len(sums), covariance=False):
+        strata = task.batch.strata
+        samples = np.split(task.samples()[0], strata.sizes.cumsum()[:-1])
+        for own, scale in zip(samples, strata.scales, strict=True):
+            deviations.append((own - own.mean() * (len(own) > 1)) * scale / len(own))
+            total += scale * own.mean()
+    joined = np.concatenate(deviations)
+    return total + len(joined) * joined
+
+
+def split_folds(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool) -> list[Split]:
+    """The weights of each fold of the last round; just one set if they are the same."""
     measured = rounds[-1]
-    weights, total = [], sums.constants[0]
-    for fold, weigher in enumerate(_weighers(rounds, sums, duals, heavy=False)):
-        for component in range(len(measured.counts)):
-            chunks, weigh = (
-                measured.chunks(fold, component, _TASK_SHOTS),
-                weigher.weighing(component),
-            )
-            cell = np.concatenate([weigh(codes)[0] for codes, _ in chunks])
-            weights.append((cell - cell.mean()) * measured.shots / (measured.folds * len(cell)))
-            total += cell.mean() / measured.folds
-    return np.concatenate(weights) + total
+    if duals == "canonical":
+        return [_split(measured, Training([], []), sums)]
+    earlier = Training.of(rounds[:-1])
+    if all(np.all(part.strata.folds == UNDIVIDED) for part in measured.parts):
+        return [_split(measured, earlier, sums)]
+
+    def learn(fold: int) -> Split:
+        others = tuple(other for other in range(FOLDS) if other != fold)
+        return _split(measured, earlier + measured.training(others), sums)
+
+    return map_threads(learn, range(FOLDS), heavy)
 
 
-def _weighers(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool) -> list[_Weigher]:
-    """One for each fold."""
-    measured = rounds[-1]
-    if duals == "canonical" and not measured.povm.is_joint:
-        return [
-            BlockwiseWeigher(measured, StateModel.mixed(len(measured.sites)), sums)
-        ] * measured.folds
-
-    earlier = [(other.frame, other.sample()) for other in rounds[-1 - _MOST_EARLIER_ROUNDS : -1]]
-
-    def learn(fold: int) -> _Weigher:
-        data = [*earlier, (measured.frame, measured.sample(without=fold))]
-        if measured.povm.is_joint:
-            state = fit_register(data)
-            assumed = state if duals == "learned" else np.eye(1, len(state))[0]
-            return JointWeigher(measured, assumed, state, sums)
-        largest = _largest_block(measured, sum(len(codes) for _, codes in data))
-        return BlockwiseWeigher(measured, learn_state(data, largest), sums)
-
-    return map_threads(learn, range(measured.folds), heavy or measured.povm.is_joint)
+def _split(measured: Round, training: Training, sums: PauliSums) -> Split:
+    mixture = measured.random is not None and len(measured.random.counts) > 1
+    model = learn_state(training, len(measured.sites), blocked=measured.random is not None)
+    if measured.fixed and measured.fixed.is_tilted:
+        return split_tilted(measured, training, model, sums)
+    if measured.fixed or mixture:
+        return split_grouped(measured, training, model, sums)
+    return split_whole(measured, model, sums)
 
 
-def _largest_block(measured: Round, training_shots: int) -> int:
-    """Blocks infer what a setting misses, which repays the fit only if settings miss much."""
-    povm = measured.povm
-    mixed = len(povm.shares) > 1
-    if training_shots >= (_SHOTS_FOR_MIXED_QUADS if mixed else _SHOTS_FOR_QUADS):
-        return 4
-    misses = povm.shares @ (1 - povm.probabilities.max(axis=2)).mean(axis=1)
-    return 1 if (mixed and misses < _NEARLY_FIXED) or training_shots < _SHOTS_FOR_PAIRS else 2
+def _tasks(
+    measured: Round, splits: Sequence[Split], observables: int, covariance: bool
+) -> Iterator[_Task]:
+    most = max(1, min(_TASK_SHOTS, _TASK_WEIGHTS // observables))
+    kinds: list[tuple[Any, list[Any]]] = [
+        (measured.random, [split.random for split in splits]),
+        (measured.fixed, [split.fixed for split in splits]),
+    ]
+    for shots, weighers in kinds:
+        for fold in ALL_FOLDS if weighers[0] else ():
+            own = weighers if fold == UNDIVIDED else [weighers[fold % len(weighers)]]
+            yield from (_Task(own, batch, covariance) for batch in shots.batches(fold, most))
 
 
-def _run(task: _Task) -> Moments:
-    weigh, codes, repeats, covariance = task
-    return Moments.of_settings(weigh(codes), repeats, covariance)
+def _offsets(splits: Sequence[Split], sums: PauliSums) -> np.ndarray:
+    return sums.constants + sum(s.fixed.offsets / len(splits) for s in splits if s.fixed)
 
 
-def _distribute(executor: Executor, tasks: Iterator[tuple[_Cell, _Task]]) -> list[Moments]:
-    merged: dict[_Cell, Moments] = {}
-    while batch := list(islice(tasks, _TASKS_IN_FLIGHT)):
-        for cell, future in [(cell, executor.submit(_run, task)) for cell, task in batch]:
-            merged[cell] = merged[cell] + future.result() if cell in merged else future.result()
-    return list(merged.values())
+def _shifts(measured: Round, splits: Sequence[Split], heavy: bool) -> Shifts:
+    def of_fold(fold: int) -> list[Shifts]:
+        split = splits[fold % len(splits)]
+        random = random_shifts(measured, split.random, fold) if split.random else {}
+        fixed = fixed_shifts(measured, split.fixed, split.turning) if split.fixed else {}
+        return [random, fixed]
+
+    total: Shifts = {}
+    for parts in map_threads(of_fold, range(FOLDS), heavy):
+        for source, shift in (item for part in parts for item in part.items()):
+            total[source] = total.get(source, 0) + shift / FOLDS
+    return total

@@ -1,156 +1,140 @@
-"""The outcomes of one POVM, and the effects that explain them."""
+"""What was measured at one time, and what may be learned from it."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..povms.detector import Detector, Response, Site
 from ..povms.effects import is_informationally_complete
-from ..povms.povm import POVM, LocalPOVM, stack_padded
+from ..povms.stage import Stage
+from .frames import Axes, Frame, build_frame
+from .shots import ALL_FOLDS, Batch, FixedShots, RandomShots
 
-FOLDS = 2
-# Each fold of each component needs two settings to show a spread.
-LEAST_PER_COMPONENT = 2 * FOLDS
-_SAMPLE_SHOTS = 100_000  # more would teach the duals next to nothing
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """A POVM as the estimator sees it. Component c has the effects `scales[c] * effects`."""
-
-    effects: np.ndarray  # (wires, M, 4) given the setting, padded with zeros
-    scales: np.ndarray  # (components, wires, M) the probability of each outcome's setting
-    setting_of: np.ndarray  # (wires, M) each outcome's setting; 0 for all relabelled outcomes
-
-    @cached_property
-    def same_setting(self) -> np.ndarray:
-        """1 where two outcomes of a wire belong to one setting, else 0: (wires, M, M)."""
-        return (self.setting_of[:, :, None] == self.setting_of[:, None, :]).astype(float)
-
-    @cached_property
-    def scaled(self) -> np.ndarray:
-        """The effects of each component: (components, wires, M, 4)."""
-        return self.scales[..., None] * self.effects
+_TRAINING_SHOTS = 100_000  # of each round; more would teach the weights next to nothing
+TRAINING_ROUNDS = 6  # rounds grow, so older ones hold next to nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """Raw outcomes of one POVM. Settings are ordered by component, and shots by setting."""
+    """The shots of random settings, of fixed ones, or of both."""
 
-    povm: POVM
-    counts: np.ndarray  # (components,) settings of each component
-    settings: np.ndarray  # (settings, wires) uint8
-    repeats: np.ndarray  # (settings,) shots of each setting
-    outcomes: np.ndarray  # (shots, wires) uint8: the qubit's bit, plus twice its ancilla's
-    weight: float  # relative to the other rounds, and fixed before this one was measured
+    random: RandomShots | None
+    fixed: FixedShots | None
+    weight: float  # relative to the other rounds, and set before this one was measured
     sites: tuple[Site, ...]
-    labels: np.ndarray | None = None  # (shots, wires) uint8, if any wire relabels
     detector: Detector | None = None  # None takes the device to be ideal
     time: float = 0.0  # when it was measured, in seconds since 1970
 
     @property
-    def shots(self) -> int:
-        """The number of shots."""
-        return len(self.outcomes)
+    def parts(self) -> list[RandomShots | FixedShots]:
+        """The kinds of shots that it has."""
+        return [part for part in (self.random, self.fixed) if part is not None]
 
     @property
-    def folds(self) -> int:
-        """The parts that train each other's duals. The smallest rounds cannot be divided."""
-        return FOLDS if self.counts.min() >= LEAST_PER_COMPONENT else 1
+    def shots(self) -> int:
+        """The number of shots."""
+        return sum(len(part.outcomes) for part in self.parts)
 
-    @cached_property
-    def cells(self) -> list[list[tuple[int, int, int]]]:
-        """For each fold and component: its first setting, its last plus one, and its first shot."""
-        sizes = np.diff(np.outer(self.counts, np.arange(self.folds + 1)) // self.folds).ravel()
-        starts = sizes.cumsum() - sizes
-        shots = np.add.reduceat(self.repeats, starts)
-        table = np.stack([starts, starts + sizes, shots.cumsum() - shots], axis=1)
-        cells = [(start, stop, shot) for start, stop, shot in table.tolist()]
-        return [cells[fold :: self.folds] for fold in range(self.folds)]
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """Each wire's circuits. Those of the random settings come first."""
+        return self.parts[-1].stages
 
-    def chunks(
-        self, fold: int, component: int, shots: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """A cell's codes and repeats, in runs of whole settings with about so many shots.
+    @property
+    def settings(self) -> np.ndarray:
+        """The settings that have shots: (settings, wires)."""
+        return np.concatenate([part.settings[part.repeats > 0] for part in self.parts])
 
-        Codes (shots, wires) are the outcomes as indices into the frame's effects.
-        """
-        start, stop, shot = self.cells[fold][component]
-        step = max(1, shots // int(self.repeats[start]))
-        for low in range(start, stop, step):
-            settings = slice(low, min(low + step, stop))
-            repeats = self.repeats[settings]
-            rows = slice(shot, shot := shot + int(repeats.sum()))
-            if self.labels is not None:
-                yield self.labels[rows], repeats
-            else:
-                yield (
-                    raw_codes(self.povm, self.settings[settings], repeats, self.outcomes[rows]),
-                    repeats,
-                )
+    @property
+    def repeats(self) -> np.ndarray:
+        """The shots of each of `settings`."""
+        return np.concatenate([part.repeats[part.repeats > 0] for part in self.parts])
 
-    def sample(self, without: int | None = None, most: int = _SAMPLE_SHOTS) -> np.ndarray:
-        """The codes of all folds but one, or of a fair part of them with about `most` shots."""
-        folds = [fold for fold in range(self.folds) if fold != without]
-        if not folds:
-            return self.outcomes[:0]
-        shots = np.ceil(self.counts * (most / self.counts.sum() / len(folds))).astype(int).tolist()
-        return np.concatenate(
-            [next(self.chunks(f, c, n))[0] for f in folds for c, n in enumerate(shots)]
-        )
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The outcomes (shots, wires), in the order of `settings`."""
+        return np.concatenate([part.outcomes for part in self.parts])
 
-    @cached_property
-    def responses(self) -> tuple[Response, ...]:
-        """Each wire's calibrated effects; empty without a detector."""
-        if self.detector is None:
-            return ()
-        return tuple(map(self.detector.response, self.sites, self.povm.stages))
+    def responses(self, stages: Sequence[Stage]) -> list[Response]:
+        """Each wire's calibrated effects for these stages; empty without a detector."""
+        return list(map(self.detector.response, self.sites, stages)) if self.detector else []
 
     @cached_property
     def frame(self) -> Frame:
-        """The effects, calibrated if there is a detector."""
+        """The effects of the random settings."""
+        assert self.random is not None
+        return build_frame(self.random.povm, self.effects(self.random.stages))
+
+    @cached_property
+    def axes(self) -> Axes:
+        """The effects of the fixed settings."""
+        assert self.fixed is not None
+        return Axes(self.effects(self.fixed.stages))
+
+    def training(self, folds: tuple[int, ...]) -> "Training":
+        """A sample of these folds."""
+        training = Training([], [])
+        if self.random and len((batch := self.random.sample(folds, _TRAINING_SHOTS)).rows):
+            training.random.append(RandomSample(self.random, self.frame, batch.rows))
+        if self.fixed and len((batch := self.fixed.sample(folds, _TRAINING_SHOTS)).rows):
+            training.fixed.append(FixedSample(self.fixed, self.axes, batch))
+        return training
+
+    def effects(self, stages: Sequence[Stage]) -> list[np.ndarray]:
+        """Each wire's effects for these stages, calibrated if there is a detector."""
         if self.detector is None:
-            return build_frame(self.povm)
-        frame = build_frame(self.povm, [response.effects for response in self.responses])
-        for site, effects in zip(self.sites, frame.effects, strict=True):
-            if not is_informationally_complete(effects):
+            return [stage.ideal_effects for stage in stages]
+        effects = [response.effects for response in self.responses(stages)]
+        for site, own in zip(self.sites, effects, strict=True):
+            if not is_informationally_complete(own.reshape(-1, 4)):
                 raise ValueError(
                     f"The calibrated POVM on qubit {site.qubit!r} is not informationally "
                     "complete: its readout carries no information. Use another qubit."
                 )
-        return frame
+        return effects
 
 
-def raw_codes(
-    povm: POVM, settings: np.ndarray, repeats: np.ndarray, outcomes: np.ndarray
-) -> np.ndarray:
-    """Setting × outcomes per setting + outcome: (shots, wires) uint8."""
-    codes = settings * povm.widths
-    if len(codes) < len(outcomes):
-        codes = np.repeat(codes, repeats, axis=0)
-    codes += outcomes
-    return codes
+class RandomSample(NamedTuple):
+    """Some shots of random settings."""
+
+    source: RandomShots
+    frame: Frame
+    codes: np.ndarray  # (shots, wires) indices into the frame's effects
 
 
-def by_code(local: LocalPOVM, effects: np.ndarray) -> np.ndarray:
-    """Effects (..., K, outcomes, 4) of a stage, as (..., M, 4) after any relabelling."""
-    if local.relabelling is None:
-        return effects.reshape(*effects.shape[:-3], -1, 4)
-    weighted = effects * local.probabilities[:, None, None]
-    return local.relabelling.T @ weighted.reshape(*effects.shape[:-3], -1, 4)
+class FixedSample(NamedTuple):
+    """Some shots of fixed settings."""
+
+    source: FixedShots
+    axes: Axes
+    batch: Batch
+
+    @property
+    def setting_of(self) -> np.ndarray:
+        """Each shot's index into the source's settings."""
+        return self.batch.strata.sources.repeat(self.batch.shots)
 
 
-def build_frame(povm: POVM, stage_effects: list[np.ndarray] | None = None) -> Frame:
-    """The frame of `povm`, whose stages have these effects (ideal ones by default)."""
-    stage_effects = stage_effects or [local.ideal_effects for local in povm.locals]
-    effects = stack_padded(map(by_code, povm.locals, stage_effects))
-    setting_of = np.zeros(effects.shape[:2], np.int64)
-    scales = np.ones((len(povm.shares), *effects.shape[:2]))
-    for wire, (local, given) in enumerate(zip(povm.locals, stage_effects, strict=True)):
-        if local.relabelling is None:
-            bases, width = given.shape[:2]
-            setting_of[wire, : bases * width] = np.arange(bases * width) // width
-            scales[:, wire] = povm.probabilities[:, wire, setting_of[wire]]
-    return Frame(effects, scales, setting_of)
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Shots that a model of the state may learn from, oldest first."""
+
+    random: list[RandomSample]
+    fixed: list[FixedSample]
+
+    @classmethod
+    def of(cls, rounds: Sequence[Round]) -> "Training":
+        """All the shots of the latest of these rounds."""
+        return sum((r.training(ALL_FOLDS) for r in rounds[-TRAINING_ROUNDS:]), cls([], []))
+
+    def __add__(self, other: "Training") -> "Training":
+        return Training(self.random + other.random, self.fixed + other.fixed)
+
+    @property
+    def shots(self) -> int:
+        """The number of shots."""
+        random = sum(len(sample.codes) for sample in self.random)
+        return random + sum(len(sample.batch.rows) for sample in self.fixed)

@@ -5,15 +5,85 @@ If one wire's true effects are Π_m + δΠ_m, the estimate is off by Σ_m ω_m T
 """
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .rounds import Round, by_code
+from .blockwise import RandomWeigher, TermWeights
+from .features import FixedWeigher
+from .frames import by_code
+from .rounds import Round
+from .shots import ALL_FOLDS, UNDIVIDED
 
-_LEAST_SHOTS = 256
+Shifts = dict[Hashable, np.ndarray]  # (J, observables) along the error directions of each source
+
+# An error bar needs its derivatives only to a few percent, which this many shots give.
+_RANDOM_ROWS, _LEAST_SHOTS, _FIXED_SHOTS = 2**16, 256, 4_000
 
 
-def outcome_swaps(
+def random_shifts(measured: Round, weigher: RandomWeigher, fold: int) -> Shifts:
+    """The shifts of the random settings' part, from a fold's shots."""
+    assert measured.random is not None
+    batch = measured.random.sample((fold, UNDIVIDED), _RANDOM_ROWS)
+    component_of, frame, gradients = batch.strata.sources.repeat(batch.shots), measured.frame, 0
+    for component, b_matrices in enumerate(weigher.b_matrices):
+        weigh, codes = partial(weigher.weigh, component), batch.rows[component_of == component]
+        swaps = _swaps(weigh, codes, b_matrices.shape[1], _RANDOM_ROWS // len(frame.scales))
+        gradients += np.einsum("wm,wna,wmno->wmao", frame.scales[component], b_matrices, swaps)
+    shifts = {}
+    responses = measured.responses(measured.random.stages)
+    for local, response, gradient in zip(
+        measured.random.povm.locals, responses, np.asarray(gradients), strict=True
+    ):
+        errors = by_code(local, response.errors)
+        shifts[response.source] = np.tensordot(errors, gradient[: errors.shape[1]], axes=2)
+    return shifts
+
+
+def fixed_shifts(measured: Round, weigher: FixedWeigher, turning: np.ndarray | None) -> Shifts:
+    """The shifts of the fixed settings' part.
+
+    A weight is A × value + B in each wire's corrected bit. The mean of A is the derivative in that
+    bit's offset, the mean of A × value the one along its axis, and `turning` the one across it.
+    """
+    assert measured.fixed is not None
+    batch, axes = measured.fixed.sample(ALL_FOLDS, _FIXED_SHOTS), measured.axes
+    weights, shifts = weigher(batch), {}
+    scales = (batch.strata.scales / batch.shots).repeat(batch.shots)
+    bases = weigher.settings[batch.strata.sources].repeat(batch.shots, axis=0)
+    for wire, response in enumerate(measured.responses(measured.fixed.stages)):
+        others = axes.values * (np.arange(len(axes.values)) != wire)[:, None, None]
+        own = (weights - replace(weigher, values=others)(batch)) * scales
+        count = response.errors.shape[1]
+        by_basis, directions = np.eye(count)[bases[:, wire]].T, axes.directions[wire, :count]
+        offset = by_basis @ (own / axes.values[wire, bases[:, wire], batch.rows[:, wire]]).T
+        along = by_basis @ own.T
+        vector = directions[..., None] * along[:, None]
+        if turning is not None:
+            across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
+            vector[: turning.shape[1]] += across[: turning.shape[1]] @ turning[wire, :count]
+        gradient = np.concatenate([offset[:, None], vector], axis=1)
+        errors = (response.errors[:, :, 0] - response.errors[:, :, 1]) / axes.gains[
+            wire, :count, None
+        ]
+        shifts[response.source] = np.tensordot(errors, gradient, axes=2)
+    return shifts
+
+
+def turning_gradients(measured: Round, weigh: TermWeights, b_matrices: np.ndarray) -> np.ndarray:
+    """Σ h_P ⟨P with letter a for letter l on one wire⟩, as (wires, l, a, observables).
+
+    `weigh` estimates Σ h_P P from the random settings, with the duals `b_matrices`.
+    """
+    assert measured.random is not None
+    codes = measured.random.sample(ALL_FOLDS, _RANDOM_ROWS).rows
+    swaps = _swaps(weigh, codes, b_matrices.shape[1], _RANDOM_ROWS)
+    effects = measured.frame.scaled[0]
+    return np.einsum("wml,wna,wmno->wlao", effects[..., 1:], b_matrices[..., 1:], swaps)
+
+
+def _swaps(
     weigh: Callable[[np.ndarray], np.ndarray], codes: np.ndarray, width: int, budget: int
 ) -> np.ndarray:
     """Σ of ω over shots that gave n, had the wire given m, per shot: (wires, m, n, observables).
@@ -29,19 +99,3 @@ def outcome_swaps(
         weights = weigh(changed).reshape(-1, width, len(codes))
         swaps.append(np.moveaxis(weights @ np.eye(width)[codes[:, wire]], 0, -1))
     return np.array(swaps) / len(codes)
-
-
-def effect_gradients(swaps: np.ndarray, scales: np.ndarray, b_matrices: np.ndarray) -> np.ndarray:
-    """The derivative of a component's mean in the frame's effects: (wires, M, 4, observables)."""
-    return np.einsum("wm,wna,wmno->wmao", scales, b_matrices, swaps)
-
-
-def calibration_shifts(measured: Round, gradients: np.ndarray) -> dict[Hashable, np.ndarray]:
-    """The estimate's shifts (J, observables) along each source's error directions."""
-    shifts = {}
-    for local, response, gradient in zip(
-        measured.povm.locals, measured.responses, gradients, strict=True
-    ):
-        errors = by_code(local, response.errors)
-        shifts[response.source] = np.tensordot(errors, gradient[: errors.shape[1]], axes=2)
-    return shifts

@@ -1,169 +1,137 @@
-"""Dividing an observable among the components of a mixture.
+"""Dividing observables among a round's settings, so that the variance in the model is least.
 
-Component c estimates Σ_t a_ct P_t, with Σ_c a_c equal to the coefficients h. If its estimates of
-the terms have covariance C_c and it has n_c shots, the variance is least for
-a_c = n_c C_c⁻¹ (Σ_d n_d C_d⁻¹)⁻¹ h. This is solved within small groups of correlated terms.
+Each fixed setting, and each component of the random ones, estimates a part. The parts always sum
+to the observable, so a wrong model costs shots and nothing else.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..compute import kernel
-from .duals import TermMoments
-from .paulis import PauliSums, unique_rows
+from .block_diagonal import BlockDiagonal, diagonal_entries, first_entries
+from .blockwise import RESERVE_WORTH, RandomTerms, RandomWeigher
+from .dephased import model_terms
+from .features import FixedWeigher
+from .groups import Groups, group_terms, resting_letters
+from .pauli_settings import PauliInformation
+from .paulis import PauliSums
+from .rounds import Round, Training
+from .sensitivity import turning_gradients
+from .states import StateModel
 
-_LARGEST_GROUP = 160
-_POLARISED = 0.3  # a shorter Bloch vector does not name an axis
-_RIDGE = 1e-4
-_CRUMB = 1e-3
-_RESTLESS_LENGTH = 0.3
-RESTLESS_CHANCE = 0.03
+_TINY = np.finfo(float).tiny
+_LEAST_HITS = 2.0  # with fewer on average, a term is missed altogether one time in seven
+
+
+class UncoveredError(ValueError):
+    """No setting measures a term."""
+
+    def __init__(self, letters: np.ndarray) -> None:
+        super().__init__(letters)
+        self.letters = letters
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
-    """Terms ordered by group. Some have coefficient 0: their shares cancel across components."""
+class Split:
+    """The weights of one fold."""
 
-    sums: PauliSums
-    starts: np.ndarray  # (groups + 1,)
+    random: RandomWeigher | None
+    fixed: FixedWeigher | None
+    unseen: np.ndarray  # (observables,) the squared size of what the shots all but miss
+    # If the fixed bases are skewed: the derivative in their directions, (wires, K, 3, observables).
+    turning: np.ndarray | None = None
 
 
-def resting_axes(bloch: np.ndarray) -> bytes:
-    """The Pauli letter that is most nearly constant on each wire, or Z where none is.
+def unseen_squares(terms: PauliSums, hits: np.ndarray) -> np.ndarray:
+    """The sample variance knows nothing of terms that hardly any shot measured."""
+    return np.bincount(terms.owners, (hits < _LEAST_HITS) * terms.coefficients**2, len(terms))
 
-    In the maximally mixed state all terms are uncorrelated, and no letter rests.
-    """
-    lengths = np.abs(bloch[:, 1:])
-    letters = np.where(
-        lengths.max(axis=1) > _POLARISED, lengths.argmax(axis=1) + 1, 3 * lengths.any()
+
+def split_whole(measured: Round, model: StateModel, sums: PauliSums) -> Split:
+    """For a round with one product POVM, which estimates everything."""
+    random = RandomTerms(measured, model, sums)
+    return Split(random.weigher(sums.coefficients[None]), None, unseen_squares(sums, random.hits))
+
+
+def split_grouped(measured: Round, training: Training, model: StateModel, sums: PauliSums) -> Split:
+    """For Pauli settings and mixtures: generalised least squares within groups of terms."""
+    groups, fixed = _groups(measured, model, sums), measured.fixed
+    terms, starts, lumps = groups.sums, groups.starts, list(groups.lumps)
+    total, hits = np.zeros(first_entries(starts)[-1]), np.zeros(len(terms.coefficients))
+    if measured.random:
+        random = RandomTerms(measured, model, terms)
+        informations = random.informations(starts, RESERVE_WORTH if fixed else 1.0)
+        for information in informations:
+            information.entries[diagonal_entries(starts)[lumps]] = 0  # theirs is not the stand-in's
+            total += information.entries
+        hits += random.hits
+    if fixed:
+        predicted = model_terms(groups, training, model.bloch, measured.axes)
+        seen = PauliInformation(groups, predicted.covariance, fixed.settings + 1, fixed.expected)
+        total += seen.total(fixed.expected)
+        hits += np.bincount(seen.terms, fixed.expected[seen.settings], len(hits))
+    if (missing := np.abs(terms.coefficients) * (hits == 0)).any():
+        raise UncoveredError(terms.letters[missing.argmax()])
+    total[diagonal_entries(starts)[hits == 0]] = 1  # ghosts that nothing sees
+    multipliers = BlockDiagonal(starts, total).inverse() @ terms.coefficients
+
+    # Each term's heaviest source takes the rounding errors, so that its parts sum exactly.
+    rest, weigher, unseen = terms.coefficients.copy(), None, unseen_squares(terms, hits)
+    if measured.random:
+        random_parts = np.array([information @ multipliers for information in informations])
+        rest -= random_parts.sum(axis=0)
+    if fixed:
+        parts = fixed.expected[seen.settings] * seen.parts(multipliers)
+        found, heaviest = np.unique(seen.terms, return_index=True)
+        parts[heaviest] += (rest - np.bincount(seen.terms, parts, len(rest)))[found]
+        weigher = _pauli_weigher(measured, groups, predicted.means, seen, parts)
+        taken, rest[found] = groups.real_terms(found, rest[found])[0], 0
+    skew = measured.axes.skew if fixed else 0.0
+    if not measured.random:
+        # Nothing is left to measure what skewed bases miss, so the error bar cannot be trusted.
+        missed = (skew * taken.coefficients) ** 2 * np.count_nonzero(taken.letters, axis=1)
+        return Split(None, weigher, unseen + np.bincount(taken.owners, missed, len(sums)))
+
+    random_parts[np.abs(random_parts).argmax(axis=0), np.arange(len(rest))] += rest
+    if not skew:
+        return Split(random.weigher(random_parts), weigher, unseen)
+    # Skewed bases measure slightly other strings. The random settings estimate the difference.
+    real = measured.axes.directions[:, :3]
+    wanted = random.on_single_wires(taken, np.broadcast_to(np.eye(3), real.shape))
+    got = replace(random.on_single_wires(taken, real), coefficients=-taken.coefficients)
+    turning = turning_gradients(measured, wanted, random.b_matrices[0])
+    return Split(random.weigher(random_parts, (wanted, got)), weigher, unseen, turning)
+
+
+def _groups(measured: Round, model: StateModel, sums: PauliSums) -> Groups:
+    """The groups, with lumps if the fixed settings see each of them whole."""
+    resting = resting_letters(model.bloch)
+    if measured.fixed:
+        groups, letters = group_terms(sums, resting), measured.fixed.settings + 1
+        stand_ins = groups.sums.letters[list(groups.lumps)]
+        if all(np.all((own == 0) | (own == letters), axis=1).any() for own in stand_ins):
+            return groups
+    return group_terms(sums, resting, lumping=False)
+
+
+def _pauli_weigher(
+    measured: Round, groups: Groups, means: np.ndarray, seen: PauliInformation, parts: np.ndarray
+) -> FixedWeigher:
+    assert measured.fixed is not None
+    settings, (real, sighting_of) = measured.fixed.settings, groups.real_terms(seen.terms, parts)
+    # A lump's mean is spread over its terms, in proportion to their coefficients.
+    squares = np.bincount(sighting_of, real.coefficients**2, len(parts))[sighting_of]
+    spread = (
+        (parts * means[seen.terms])[sighting_of] * real.coefficients / np.maximum(squares, _TINY)
     )
-    return letters.astype(np.uint8).tobytes()
-
-
-@lru_cache(maxsize=8)
-def group_terms(sums: PauliSums, axes: bytes) -> Groups:
-    """Group terms that differ only in resting letters, and add the core that they share.
-
-    The core XIIX tracks XZZX closely, and a component that seldom measures Z can estimate it.
-    """
-    cores = np.where(sums.letters == np.frombuffer(axes, np.uint8), 0, sums.letters).astype(
-        np.uint8
+    order = np.argsort(seen.settings[sighting_of], kind="stable")
+    starts = np.searchsorted(seen.settings[sighting_of][order], np.arange(len(settings) + 1))
+    coefficients = csr_array(
+        (real.coefficients[order], real.owners[order], np.arange(len(order) + 1)),
+        shape=(len(order), len(real)),
     )
-    first, group_of = unique_rows(sums.owners, cores)
-    has_core = np.bincount(group_of, (cores == sums.letters).all(axis=1), len(first)) > 0
-    missing = np.flatnonzero(~has_core & cores[first].any(axis=1))
-    group_of = np.concatenate([missing, group_of])
-    order = np.argsort(group_of, kind="stable")
-    extended = PauliSums(
-        np.concatenate([cores[first[missing]], sums.letters])[order],
-        np.concatenate([np.zeros(len(missing)), sums.coefficients])[order],
-        np.concatenate([sums.owners[first[missing]], sums.owners])[order],
-        sums.constants,
+    supports = real.letters > 0
+    return FixedWeigher(
+        settings, measured.axes.values, starts, supports, order, spread[order], coefficients
     )
-    sizes = np.bincount(group_of)
-    place_in_group = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return Groups(
-        extended, np.append(np.flatnonzero(place_in_group % _LARGEST_GROUP == 0), len(order))
-    )
-
-
-def restless(bloch: np.ndarray) -> np.ndarray:
-    """The state of the rare shots in which many wires leave their usual state at once.
-
-    A product model all but rules those out, and would let their weights grow without bound.
-    """
-    return bloch * np.array([1, _RESTLESS_LENGTH, _RESTLESS_LENGTH, _RESTLESS_LENGTH])
-
-
-@kernel
-def split_terms(
-    coefficients: np.ndarray,
-    starts: np.ndarray,
-    usual: TermMoments,
-    rare: TermMoments,
-    shares: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The a_ct as (terms, components), and each component's variance per shot in the model."""
-    count = len(shares)
-    split = np.zeros((len(coefficients), count))
-    variances = np.zeros(count)
-    for group in range(len(starts) - 1):
-        start, size = starts[group], starts[group + 1] - starts[group]
-        precision = np.zeros((size, size, count))
-        _add_covariance(precision, usual, start, 1.0)
-        _add_covariance(precision, rare, start, RESTLESS_CHANCE)
-        _invert(precision)
-        total = np.zeros((size, size, 1))
-        for i in range(size):
-            for j in range(size):
-                for c in range(count):
-                    total[i, j, 0] += shares[c] * precision[i, j, c]
-        _invert(total)
-        solution = np.zeros(size)
-        for i in range(size):
-            for j in range(size):
-                solution[i] += total[i, j, 0] * coefficients[start + j]
-        for i in range(size):
-            row = split[start + i]
-            for j in range(size):
-                for c in range(count):
-                    row[c] += shares[c] * precision[i, j, c] * solution[j]
-            largest = 0
-            for c in range(count):
-                variances[c] += shares[c] * row[c] * solution[i]
-                if abs(row[c]) > abs(row[largest]):
-                    largest = c
-            # Dropping crumbs saves time. The largest share takes them, and any rounding error.
-            rest, crumb = coefficients[start + i], _CRUMB * abs(row[largest])
-            for c in range(count):
-                if abs(row[c]) < crumb:
-                    row[c] = 0.0
-                rest -= row[c]
-            row[largest] += rest
-    return split, variances
-
-
-@kernel
-def _add_covariance(covariance: np.ndarray, model: TermMoments, start: int, scale: float) -> None:
-    indices, first_rows, first_entries, means, moments = model
-    size, count = covariance.shape[1:]
-    product = np.empty(count)
-    for i in range(size):
-        for j in range(i + 1):
-            product[:], mean = 1.0, 1.0
-            for block in range(indices.shape[1]):
-                p, q = np.int64(indices[start + i, block]), np.int64(indices[start + j, block])
-                if p or q:
-                    row = first_rows[block]
-                    mean *= means[row + p] * means[row + q]
-                    entry = first_entries[block] + p * (first_rows[block + 1] - row) + q
-                    for c in range(count):
-                        product[c] *= moments[entry, c]
-            factor = scale * (1 + _RIDGE) if i == j else scale
-            for c in range(count):
-                covariance[i, j, c] += factor * (product[c] - mean)
-
-
-@kernel
-def _invert(matrices: np.ndarray) -> None:
-    """Invert positive matrices (size, size, count) in place, by sweeping their lower triangles."""
-    size, count = matrices.shape[1:]
-    column, scaled = np.empty((size, count)), np.empty((size, count))
-    for k in range(size):
-        for i in range(size):
-            for c in range(count):
-                column[i, c] = matrices[max(i, k), min(i, k), c]
-                scaled[i, c] = column[i, c] / matrices[k, k, c]
-        for i in range(size):
-            for j in range(i + 1):
-                for c in range(count):
-                    matrices[i, j, c] -= column[i, c] * scaled[j, c]
-        for i in range(size):
-            for c in range(count):
-                matrices[max(i, k), min(i, k), c] = -1 / column[k, c] if i == k else scaled[i, c]
-    for i in range(size):
-        for j in range(i + 1):
-            for c in range(count):
-                matrices[j, i, c] = matrices[i, j, c] = -matrices[i, j, c]

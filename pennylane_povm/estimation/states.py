@@ -1,4 +1,4 @@
-"""A rough model of the measured state, as a product over blocks. It only guides the duals."""
+"""The model of the state for random settings: a product over blocks of wires."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,15 +7,20 @@ import numpy as np
 
 from ..povms.effects import MIXED_STATE, pauli_basis
 from .blocks import Block, block_codes, choose_blocks, kron_halves
-from .rounds import Frame
+from .frames import Frame
+from .rounds import Training
 
 Data = Sequence[tuple[Frame, np.ndarray]]  # frames with their codes, oldest first
 
-_MOST_FRAMES = 4
-_ITERATIONS = 100
-_PRIOR_SHOTS = 2.0
-_HEDGE = 20.0  # shots of the maximally mixed state, for a block of four
-_REGISTER_HEDGE = 0.01
+_MOST_FRAMES = 4  # the gradient optimiser has a new one each round, and the last are the largest
+_ITERATIONS = 100  # the likelihood of a block of four has settled by then
+_PRIOR_SHOTS = 2.0  # of the maximally mixed state, for one wire: Laplace's rule of succession
+_BLOCK_PRIOR_SHOTS = 20.0  # the same for a block of four, with its 16 eigenvalues
+# Larger blocks pay once there are some ten shots for each of their 15 or 255 parameters.
+_SHOTS_FOR_PAIRS, _SHOTS_FOR_QUADS = 400, 2_000
+# Correlated states flip many wires at once far more often than independent wires would. Models
+# allow for it with this chance of a state whose Bloch vectors have this much of their length.
+EXCITED_CHANCE, _EXCITED_LENGTH = 0.03, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +42,15 @@ class StateModel:
         return cls.product(np.tile(MIXED_STATE, (wires, 1)))
 
 
-def learn_state(data: Data, largest_block: int) -> StateModel:
-    """Choose blocks, and fit the state of each by maximum likelihood."""
-    data = _pool_equal_frames(data)[-_MOST_FRAMES:]
-    bloch = fit_bloch(data)
-    if largest_block == 1:
+def learn_state(training: Training, wires: int, blocked: bool) -> StateModel:
+    """Each wire's state. If `blocked`, also choose blocks, and fit each by maximum likelihood."""
+    bloch = fit_bloch(training, wires)
+    data = _pool_equal_frames([(s.frame, s.codes) for s in training.random])[-_MOST_FRAMES:]
+    shots = sum(len(codes) for _, codes in data)
+    if not blocked or shots < _SHOTS_FOR_PAIRS:
         return StateModel.product(bloch)
-    blocks = choose_blocks(*max(data, key=lambda part: len(part[1])), largest_block)
+    largest = 4 if shots >= _SHOTS_FOR_QUADS else 2
+    blocks = choose_blocks(*max(data, key=lambda part: len(part[1])), largest)
     states = {block: bloch[block[0]] for block in blocks}
     for size in {len(block) for block in blocks} - {1}:
         alike = [block for block in blocks if len(block) == size]
@@ -51,30 +58,39 @@ def learn_state(data: Data, largest_block: int) -> StateModel:
     return StateModel(tuple(blocks), list(states.values()), bloch)
 
 
-def fit_register(data: Data) -> np.ndarray:
-    """The state (4^wires,) of a register that fits into one block."""
-    wires = tuple(range(data[0][1].shape[1]))
-    state = _fit_blocks(_pool_equal_frames(data)[-_MOST_FRAMES:], [wires])[0]
-    state[1:] *= 1 - _REGISTER_HEDGE
-    return state
-
-
-def fit_bloch(data: Data) -> np.ndarray:
+def fit_bloch(training: Training, wires: int) -> np.ndarray:
     """Each wire's state (wires, 4), by least squares with a prior that keeps it mixed."""
-    normal, target, shots = _PRIOR_SHOTS / 2 * np.eye(3), np.zeros(3), 0
-    for frame, codes in data:
-        wires, width = frame.effects.shape[:2]
-        counts = np.array([np.bincount(column, minlength=width) for column in codes.T])
-        trials = (frame.same_setting @ counts[..., None])[..., 0]
-        trace, vectors = frame.effects[..., 0], frame.effects[..., 1:]
+    tallies = []  # effects (wires, M, 4), their counts, and the counts of their settings
+    for random in training.random:
+        counts = _count_codes(random.codes, random.frame.effects.shape[1])
+        trials = (random.frame.same_setting @ counts[..., None])[..., 0]
+        tallies.append((random.frame.effects, counts, trials))
+    for fixed in training.fixed:
+        effects = fixed.axes.effects.reshape(wires, -1, 4)
+        codes = 2 * fixed.source.settings.take(fixed.setting_of, axis=0) + fixed.batch.rows
+        counts = _count_codes(codes, effects.shape[1])
+        tallies.append((effects, counts, (counts[:, ::2] + counts[:, 1::2]).repeat(2, axis=1)))
+
+    normal, target = _PRIOR_SHOTS / 2 * np.eye(3), np.zeros((wires, 3))
+    for effects, counts, trials in tallies:
+        trace, vectors = effects[..., 0], effects[..., 1:]
         weighted = vectors / np.where(trace > 0, 2 * trace, 1)[..., None]
         normal = normal + (weighted * trials[..., None]).swapaxes(1, 2) @ vectors
         target = target + np.einsum("wma,wm->wa", weighted, counts - trials * trace)
-        shots += len(codes)
     vectors = np.linalg.solve(normal, target[..., None])[..., 0]
-    longest = max(shots, 1) / (max(shots, 1) + _PRIOR_SHOTS)
+    shots = max(training.shots, 1)
+    longest = shots / (shots + _PRIOR_SHOTS)
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True) / longest, 1)
     return np.concatenate([np.ones((wires, 1)), vectors], axis=1)
+
+
+def excited(bloch: np.ndarray) -> np.ndarray:
+    """The wires' state in the rare shots where many of them flip at once."""
+    return bloch * np.array([1, *[_EXCITED_LENGTH] * 3])
+
+
+def _count_codes(codes: np.ndarray, width: int) -> np.ndarray:
+    return np.array([np.bincount(column, minlength=width) for column in codes.T])
 
 
 def _pool_equal_frames(data: Data) -> Data:
@@ -114,5 +130,5 @@ def _fit_blocks(data: Data, blocks: list[Block]) -> np.ndarray:
         density /= np.trace(density, axis1=1, axis2=2).real[:, None, None]
 
     states = (density.conj().reshape(count, -1) @ pauli_basis(size).reshape(4**size, -1).T).real
-    states[:, 1:] *= shots / (shots + _HEDGE * dimension / 16)
+    states[:, 1:] *= shots / (shots + _BLOCK_PRIOR_SHOTS * dimension / 16)
     return states

@@ -2,13 +2,11 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy.special import stdtrit
 
-from .moments import Moments
+from ..compute import kernel
 
 # With fewer, the sample variance is off by a factor of two too often to be trusted.
 _LEAST_FREEDOM = 10
@@ -27,32 +25,16 @@ class Statistics:
     shifts: Mapping[Hashable, np.ndarray]  # (J, observables) for each source of calibration error
 
     @classmethod
-    def of_cells(
-        cls,
-        cells: Sequence[Moments],
-        scale: float,
-        unseen: np.ndarray,
-        shifts: Mapping[Hashable, np.ndarray],
+    def of_strata(
+        cls, samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray, covariance: bool
     ) -> "Statistics":
-        """The statistics of `scale` × the sum of independent cells' means."""
-        counts = np.array([cell.count for cell in cells])[:, None]
-        second, _, fourth = np.array([cell.powers for cell in cells]).swapaxes(0, 1)
-        # One setting shows no spread: its own size has to stand in, with one degree of freedom.
-        second = np.where(counts > 1, second, np.square([cell.mean for cell in cells]))
-        factors = scale**2 / (counts * np.maximum(counts - 1.0, 1))
-        # Small cells cannot show their tails, so they count as no lighter than normal ones.
-        scatter = np.maximum(fourth - second**2 / counts, 2 * second**2 / (counts + 1))
-        covariance = None
-        if cells[0].products is not None:
-            covariance = reduce(add, (f * c.products for f, c in zip(factors, cells, strict=True)))
-        return cls(
-            scale * np.sum([cell.mean for cell in cells], axis=0),
-            np.sum(factors * second, axis=0),
-            np.sum(factors**2 * scatter, axis=0),
-            unseen,
-            covariance,
-            shifts,
-        )
+        """The statistics of Σ scale × mean over strata, from samples (observables, Σ sizes).
+
+        A lone sample shows no spread. Its square stands in, so centre samples on a guess.
+        """
+        value, variance, scatter, deviations = _strata_moments(samples, sizes, scales)
+        products = deviations @ deviations.T if covariance else None
+        return cls(value, variance, scatter, np.zeros_like(value), products, {})
 
     def __add__(self, other: "Statistics") -> "Statistics":
         """The statistics of the sum of two estimates from different shots."""
@@ -119,3 +101,31 @@ def running_means(parts: Sequence[Statistics], weights: Sequence[float]) -> list
         total += weight
         means.append(means[-1] * (1 - weight / total) + part * (weight / total))
     return means
+
+
+@kernel
+def _strata_moments(
+    samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The value, variance and scatter, and deviations whose squares sum to the variance."""
+    value, variance, scatter = np.zeros((3, len(samples)))
+    deviations = np.empty_like(samples)
+    for owner in range(len(samples)):
+        start = 0
+        for stratum in range(len(sizes)):
+            size, scale = sizes[stratum], scales[stratum]
+            own = samples[owner, start : start + size]
+            scaled = deviations[owner, start : start + size]
+            start += size
+            mean = own.sum() / size
+            centre, factor = mean * (size > 1), scale / np.sqrt(size * max(size - 1.0, 1.0))
+            second = fourth = 0.0
+            for i in range(size):
+                scaled[i] = factor * (own[i] - centre)
+                second += scaled[i] ** 2
+                fourth += scaled[i] ** 4
+            value[owner] += scale * mean
+            variance[owner] += second
+            # Small strata cannot show their tails, so they count as no lighter than normal ones.
+            scatter[owner] += max(fourth - second**2 / size, 2 * second**2 / (size + 1))
+    return value, variance, scatter, deviations

@@ -11,7 +11,7 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from ..adaptation.loop import Run
-from ..adaptation.schedule import LEAST_SETTINGS
+from ..adaptation.schedule import LEAST_UNITS
 from ..calibration.calibrator import Calibrator
 from ..estimation.estimator import estimate_rounds
 from ..estimation.statistics import Statistics
@@ -56,7 +56,8 @@ class Evaluation:
         final, run = self.history[-1], self.run
         if len(final.value) == 1:
             return replace(final, covariance=np.diag(final.variance))
-        return estimate_rounds(run.rounds[self.position], run.sums, run.duals, covariance=True)[-1]
+        rounds = run.rounds[self.position]
+        return estimate_rounds(rounds, run.sums, run.duals, covariance=True)[len(rounds) - 1]
 
 
 class Batch:
@@ -160,7 +161,7 @@ class Batch:
         for index, task in self.tasks.items():
             for number, shots in enumerate(self.tapes[index].shots):
                 # Copies take turns so that each learns from the last, unless they are too small to.
-                turn = number if shots >= LEAST_SETTINGS or separate else 0
+                turn = number if shots >= LEAST_UNITS or separate else 0
                 self.evaluations.append(Evaluation(index, task))
                 key = turn, shots, index if separate else task.batch_key
                 groups.setdefault(key, []).append(self.evaluations[-1])

@@ -20,7 +20,7 @@ from ..calibration.storage import experiment_from_json, experiment_to_json
 from ..files import FileFormatError, PathLike, atomic_write, label_from_json, label_to_json, reading
 from ..povms.detector import Site
 from ..records import storage
-from ..samplers.base import Request, Sampler
+from ..samplers.base import Sampler
 from ..samplers.journal import Entry, Period
 from .tasks import Task
 
@@ -62,7 +62,7 @@ def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
             "pending": draft and _draft_to_json(draft),
         }
         contents = storage.Contents(
-            task.wires, run.rounds[0], run.duals, run.sampler.backend, state
+            task.wires, run.rounds[0], run.duals, run.sampler.backend, run.sampler.conditions, state
         )
         members = {_bits_name(d): e.bits.tobytes() for d, e in jobs.items() if e.bits is not None}
         if draft is not None:
@@ -93,6 +93,7 @@ def _identity(run: Run, task: Task) -> dict[str, Any]:
         "family": digest([family.start.round(9).tolist() for family in task.families]),
         "adapt": run.adapt and [run.adapt.first_round, run.adapt.growth],
         "duals": run.duals,
+        "circuits": run.planner.circuits,
         "calibrate": bool(run.calibrator.plan or run.calibrator.calibration),
     }
 
@@ -127,7 +128,11 @@ def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> 
     contents, state = _read(path)
     sites = _sites(contents, state, path)
     with reading(path, "checkpoint"):
-        saved = {"sampler options": identity["sampler options"], **state["identity"]}
+        saved = {
+            "sampler options": identity["sampler options"],
+            "circuits": None,
+            **state["identity"],
+        }
         different = [key for key in identity if saved[key] != identity[key]]
     if sites and sites != task.placed.sites:
         different.append("qubits")
@@ -145,7 +150,11 @@ def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> 
             draft, relied_on = _draft_from(state["pending"], archive.read(_DRAFT), task)
             detector = detector if relied_on and detector else relied_on
     run.entropy, run.calibration_shots, run.journal.jobs = entropy, calibration_shots, jobs
-    run.rounds, run.draft = [list(contents.rounds)], draft
+    rounds, given = list(contents.rounds), sum(measured.weight for measured in contents.rounds)
+    if run.precision is None and given > 1 + 1e-9:  # version 1 weighed rounds by their settings
+        done = sum(measured.shots for measured in rounds) / run.shots
+        rounds = [replace(measured, weight=measured.weight * done / given) for measured in rounds]
+    run.rounds, run.draft = [rounds], draft
     if contents.rounds or draft:
         run.calibrator.restore(detector if isinstance(detector, Calibration) else None)
 
@@ -176,10 +185,8 @@ def _draft_to_json(draft: Draft) -> dict[str, Any]:
 
 
 def _draft_to_bytes(draft: Draft, run: Run, contents: storage.Contents) -> bytes:
-    """The draft's POVM and settings, as a record whose outcomes are all zero."""
-    request = draft.requests[0]
-    zeros = np.zeros((request.shots, len(request.stages)), np.uint8)
-    blank = draft.as_round(0, zeros, np.random.default_rng(0), run.calibrator.calibration, 0.0)
+    """The draft's settings, as a record whose outcomes are all zero."""
+    blank = replace(draft.blanks[0], detector=run.calibrator.calibration)
     return _to_bytes(replace(contents, rounds=[blank], run=None))
 
 
@@ -199,9 +206,7 @@ def _draft_from(pending: dict[str, Any], record: bytes, task: Task) -> tuple[Dra
     ]
     rng = np.random.default_rng()
     rng.bit_generator.state = pending["generator"]
-    request = Request(task.placed, blank.povm.stages, blank.settings, blank.repeats)
-    shots = int(pending["calibration_shots"])
-    draft = Draft(blank.povm, blank.counts, blank.weight, [request], probes, shots, rng)
+    draft = Draft([task.placed], [blank], probes, int(pending["calibration_shots"]), rng)
     return draft, blank.detector
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from ..adaptation.loop import Run
-from ..adaptation.schedule import LEAST_SETTINGS
+from ..adaptation.schedule import LEAST_UNITS
 from ..checks import require_number, warn
 from ..files import PathLike
 from ..records.result import UNRELIABLE, Result
@@ -92,7 +92,7 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
             each.run.shots
             for each in batch.evaluations
             if result.record in (None, each.record)
-            and each.run.shots - each.record.shots < LEAST_SETTINGS * each.run.repeats
+            and each.run.shots - each.record.shots < LEAST_UNITS * each.run.repeats
         ]
         if caps:
             cause = f"The cap of {caps[0]:,} shots came first"

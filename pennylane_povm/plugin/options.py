@@ -20,6 +20,7 @@ class Options:
     duals: str = "learned"
     calibrate: Any = "auto"
     shots_per_setting: Any = "auto"
+    circuits: int | None = None
     seed: Any = "global"
 
     def __post_init__(self) -> None:
@@ -30,6 +31,8 @@ class Options:
         self.calibration_source(noiseless=False)
         if self.shots_per_setting != "auto":
             require_count('shots_per_setting, unless "auto",', self.shots_per_setting, least=1)
+        if self.circuits is not None:
+            require_count("circuits, unless None,", self.circuits, least=1)
 
     @property
     def adaptation(self) -> Adapt | None:

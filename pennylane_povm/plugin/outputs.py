@@ -63,7 +63,9 @@ class Outputs:
         direct = [
             replace(result, calibration_shots=each.run.calibration_shots)
             for each in self._batch.evaluations
-            for result in to_results(each.record, each.task.observables, each.history)
+            for result in to_results(
+                each.record, each.task.observables, dict(enumerate(each.history))
+            )
         ]
         floor = _LEAST_ERROR * np.maximum(1, np.abs(self._values))
         errors = np.maximum([result.stderr for result in direct], floor)

@@ -1,7 +1,6 @@
 """What a device keeps between evaluations: its sampler, calibration and what it has learned."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from threading import RLock
 from typing import Any
 
@@ -10,8 +9,7 @@ from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..adaptation.loop import Run
-from ..adaptation.options import Adapt
-from ..adaptation.strategies import AMPLE_SHOTS, History, Strategy, choose_strategy
+from ..adaptation.memory import Memory, Recollection, choose_planner
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import CalibrationPlan, Calibrator
 from ..checks import warn
@@ -23,24 +21,9 @@ from ..samplers.base import Journal, Sampler, Workload
 from .checkpoint import attach_checkpoint
 from .measurement import unrecorded
 from .options import Options
-from .tasks import Circuit, Task, make_task, place_idle
+from .tasks import Task, make_task, place_idle
 
 _MOST_MEMORIES = 16
-
-
-@dataclass
-class _Memory:
-    """The strategy for some observables, and the last evaluation of them."""
-
-    strategy: Strategy
-    circuits: Sequence[Circuit] = ()
-    history: History = ()
-
-    def history_near(self, tasks: Sequence[Task]) -> History:
-        if len(tasks) != len(self.circuits):
-            return ()
-        pairs = zip(tasks, self.circuits, strict=True)
-        return self.history if all(task.circuit.is_near(old) for task, old in pairs) else ()
 
 
 class Session:
@@ -66,7 +49,7 @@ class Session:
         source = self.options.calibration_source(self.sampler.noiseless)
         self.calibrator = Calibrator(source, self.sampler.backend, self.sampler.conditions)
         self.sampler.preferred = source.sites if isinstance(source, Calibration) else ()
-        self._memories: dict[Hashable, _Memory] = {}
+        self._memories: dict[Hashable, Memory] = {}
         self.clear_latest()
 
     def clear_latest(self) -> None:
@@ -88,28 +71,22 @@ class Session:
         cold: bool = False,
     ) -> Run:
         """A checked run of tasks with equal `batch_key`."""
-        repeats = self.options.shots_per_setting
-        if repeats == "auto":
-            repeats = self.sampler.shots_per_setting(
-                shots if precision is None else min(shots, 40_000)
-            )
         outcomes = shots * len(tasks) * len(tasks[0].wires)
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
-        # A race needs a known budget, and may move bases that a given calibration cannot follow.
-        ample = shots >= AMPLE_SHOTS and precision is None and not self.calibrator.is_given
-        memory = self._memory(tasks, ample)
+        memory, repeats = self._memory(tasks[0]), self.options.shots_per_setting
+        circuits = [task.circuit for task in tasks]
         return Run(
             self.sampler,
             self.calibrator,
-            memory.strategy,
+            memory.planner,
             self.options.adaptation,
             self.options.duals,
             [task.placed for task in tasks],
+            [Recollection()] * len(tasks) if cold else memory.recall(circuits),
             tasks[0].sums,
             shots,
-            min(int(repeats), shots),
-            precision=precision,
-            warm=() if cold else self._warm_history(memory, tasks, ample),
+            None if repeats == "auto" else int(repeats),
+            precision,
         )
 
     def execute(
@@ -139,17 +116,14 @@ class Session:
             raise
         finally:
             records = [
-                Record(task.wires, rounds, run.duals, self.sampler.backend)
+                Record(task.wires, rounds, run.duals, self.sampler.backend, self.sampler.conditions)
                 for task, rounds in zip(tasks, run.rounds, strict=True)
                 if rounds
             ]
             self.records += records
             self.job_ids += run.journal.ids
             charge(run.workload, run.calibration_shots - restored)
-        for memory in self._memories.values():
-            if memory.strategy is run.strategy:
-                memory.circuits = [task.circuit for task in tasks]
-                memory.history = [rounds[-1:] for rounds in run.rounds]
+        self._memory(tasks[0]).remember([task.circuit for task in tasks], run.rounds)
         return records
 
     def calibrate(
@@ -177,26 +151,22 @@ class Session:
         assert calibrator.calibration is not None
         return calibrator.calibration, self.sampler.workload(requests)
 
-    def _warm_history(self, memory: _Memory, tasks: Sequence[Task], ample: bool) -> History:
-        if self.options.adaptation is None or self.options.adaptation.optimiser == "none":
-            return ()
-        if len(tasks) > 1 and memory.strategy.moves_circuits:
-            # A batch cannot take steps of its own, so it continues from the unshifted circuit.
-            return self._memory(tasks[:1], ample).history
-        return memory.history_near(tasks)
-
-    def _memory(self, tasks: Sequence[Task], ample: bool) -> _Memory:
-        key = tasks[0].batch_key, len(tasks) > 1, ample
-        memory = self._memories.pop(key, None)
+    def _memory(self, task: Task) -> Memory:
+        memory = self._memories.pop(task.batch_key, None)
         if memory is None:
-            adapt = self.options.adaptation or Adapt(optimiser="none")
-            start = POVM.starting(tasks[0].families)
-            memory = _Memory(
-                choose_strategy(
-                    start, tasks[0].targets, adapt, self.options.duals, ample and len(tasks) == 1
+            options, start = self.options, POVM.starting(task.families)
+            may_move = not self.calibrator.is_given or self.calibrator.has_model(task.placed.sites)
+            memory = Memory(
+                choose_planner(
+                    start,
+                    task.targets,
+                    options.adaptation,
+                    options.duals,
+                    options.circuits,
+                    may_move,
                 )
             )
-        self._memories[key] = memory
+        self._memories[task.batch_key] = memory
         if len(self._memories) > _MOST_MEMORIES:
             del self._memories[next(iter(self._memories))]
         return memory

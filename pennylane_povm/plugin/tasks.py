@@ -20,8 +20,6 @@ from .measurement import observable_of
 from .options import Options
 from .preprocessing import as_written
 
-_NEAR = 0.3  # Euclidean distance of the circuits' parameters
-
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
@@ -30,12 +28,6 @@ class Circuit:
     operations: Sequence[Operator]
     structure: tuple[Hashable, ...]
     parameters: np.ndarray
-
-    def is_near(self, other: "Circuit") -> bool:
-        """Whether the gates are the same, and their parameters nearly so."""
-        if self.structure != other.structure:
-            return False
-        return bool(np.linalg.norm(self.parameters - other.parameters) < _NEAR)
 
 
 @dataclass(frozen=True, eq=False)

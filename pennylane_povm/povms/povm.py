@@ -7,9 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .family import Family
-from .stage import Stage, stage_effects
-
-MOST_JOINT_WIRES = 4
+from .stage import Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +22,10 @@ class LocalPOVM:
         """The circuit of each setting."""
         return Stage(self.family.steps, self.family.angles(self.parameters))
 
-    @cached_property
+    @property
     def ideal_effects(self) -> np.ndarray:
         """The noiseless effects of each setting: (K, outcomes, 4)."""
-        return stage_effects(self.stage.steps, self.stage.angles)
+        return self.stage.ideal_effects
 
     @cached_property
     def probabilities(self) -> np.ndarray:
@@ -44,7 +42,7 @@ class LocalPOVM:
 class POVM:
     """Component c takes `shares[c]` of the settings and draws each wire's setting independently.
 
-    All components share the wires' circuits. Each is complete on its own, unless `is_joint`.
+    All components share the wires' circuits. Each is complete on its own.
     """
 
     locals: tuple[LocalPOVM, ...]
@@ -62,11 +60,6 @@ class POVM:
         """The product of the families' starting points."""
         shared = {id(family): LocalPOVM(family, family.start) for family in families}
         return cls.product([shared[id(family)] for family in families])
-
-    @cached_property
-    def is_joint(self) -> bool:
-        """Whether components are single settings, so that only the mixture is complete."""
-        return len(self.shares) > 1 and bool(np.any(self.probabilities.max(axis=2) == 1))
 
     @cached_property
     def widths(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .effects import is_informationally_complete
 from .family import Family
 from .simplex import to_angles, to_probabilities
+from .stage import Stage
 
 _MOST_OUTCOMES = 32
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
@@ -89,6 +90,13 @@ class Projective(Family):
 
     def shape(self) -> dict[str, Any]:
         return {"bases": self.bases, "outcomes": self.outcomes}
+
+
+def with_bases(stage: Stage, directions: np.ndarray) -> Stage:
+    """A projective stage with more bases, along the unit vectors (K, 3)."""
+    x, y, z = directions.T
+    angles = np.stack([-np.arctan2(y, x), -np.arccos(z.clip(-1, 1)), 0 * z], axis=1)
+    return Stage(stage.steps, np.concatenate([stage.angles, angles[:, None]]))
 
 
 def _count(name: str, value: object, least: int, most: int = _MOST_OUTCOMES) -> int:

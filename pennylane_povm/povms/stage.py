@@ -49,6 +49,11 @@ class Stage:
         return self.steps, (self.angles.round(10) + 0.0).tobytes()
 
     @cached_property
+    def ideal_effects(self) -> np.ndarray:
+        """The noiseless effects of each circuit: (K, outcomes, 4)."""
+        return stage_effects(self.steps, self.angles)
+
+    @cached_property
     def bras(self) -> np.ndarray:
         """The ⟨v| of each noiseless effect |v⟩⟨v| on the system: (K, outcomes, 2)."""
         count = len(self.angles)

@@ -1,11 +1,12 @@
 """Measured data that can answer for any observable."""
 
 import time
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pennylane.pauli import PauliWord
 from pennylane.wires import Wires
 
 from .. import limits
@@ -13,6 +14,7 @@ from ..calibration.calibration import Calibration
 from ..checks import require_choice, require_count
 from ..estimation.estimator import DUALS, Executor, estimate_rounds
 from ..estimation.rounds import Round
+from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..observables import to_pauli_sums
@@ -20,7 +22,7 @@ from ..povms.choice import families_for
 from ..povms.detector import Site
 from ..povms.povm import POVM
 from . import matrices, storage
-from .foreign import as_digits, round_from_samples
+from .foreign import as_digits, pool_counts, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
 from .result import Progress, Result
 
@@ -37,10 +39,37 @@ class Record:
     """
 
     def __init__(
-        self, wires: Iterable[Hashable], rounds: Iterable[Round], duals: str, backend: str | None
+        self,
+        wires: Iterable[Hashable],
+        rounds: Iterable[Round],
+        duals: str,
+        backend: str | None,
+        conditions: Mapping[str, Any] | None = None,
     ) -> None:
         self.wires, self.duals, self.backend = tuple(wires), duals, backend
-        self._rounds = tuple(rounds)
+        self._rounds, self._conditions = tuple(rounds), conditions
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Mapping[Any, Any],
+        *,
+        wires: Iterable[Hashable] | None = None,
+        qubits: Sequence[Hashable] | None = None,
+        bit_order: str = "pennylane",
+    ) -> "Record":
+        """A record of fixed Pauli bases measured elsewhere, such as `{"XZ": {"00": 480, ...}}`.
+
+        Args:
+            counts: for each string of X, Y and Z, what `qml.counts` or Qiskit's `get_counts` gave.
+            wires: the letters' labels; by default 0, 1, 2, …
+            qubits: the letters' names in a calibration; by default the wires.
+            bit_order: "qiskit" if bases and bits end with the first wire, not start with it.
+        """
+        fixed = shots_from_counts(counts, bit_order)
+        labels, sites = _labels(fixed.settings.shape[1], wires, qubits)
+        measured = Round(None, fixed, 1.0, sites, time=time.time())
+        return cls(labels, [measured], "learned", None)
 
     @classmethod
     def from_samples(
@@ -68,23 +97,22 @@ class Record:
                 raise ValueError("Pass bits and recipes, or both stacked as (2, shots, wires).")
             bits, recipes = bits
         bits, recipes = as_digits("bits", bits), as_digits("recipes", recipes)
-        labels = Wires(range(bits.shape[1]) if wires is None else wires).labels
-        sites = tuple(map(Site, labels if qubits is None else qubits))
-        if not len(labels) == len(sites) == bits.shape[1]:
-            raise ValueError(f"The data has {bits.shape[1]} columns, but wires or qubits differ.")
+        labels, sites = _labels(bits.shape[1], wires, qubits)
         povm = POVM.starting(families_for(family, labels, labels))
         repeats = require_count("shots_per_setting", shots_per_setting, least=1)
-        measured = round_from_samples(bits, recipes, povm, repeats, sites)
-        return cls(labels, [replace(measured, time=time.time())], "learned", None)
+        random = shots_from_samples(bits, recipes, povm, repeats)
+        return cls(labels, [Round(random, None, 1.0, sites, time=time.time())], "learned", None)
 
     @classmethod
     def load(cls, path: PathLike) -> "Record":
         """Read a file that `save` or a checkpoint wrote."""
-        return cls(*storage.read_record(path))
+        saved = storage.read_record(path)
+        return cls(saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions)
 
     def save(self, path: PathLike) -> None:
         """Write the outcomes, POVMs and calibration to one file, atomically."""
-        storage.write(path, storage.Contents(self.wires, self._rounds, self.duals, self.backend))
+        fields = self.wires, self._rounds, self.duals, self.backend, self._conditions
+        storage.write(path, storage.Contents(*fields))
 
     @property
     def shots(self) -> int:
@@ -134,7 +162,7 @@ class Record:
         history = self._history(listed, duals, covariance, executor)
         results = to_results(self, listed, history)
         found = results if several else results[0]
-        return (found, history[-1].total_covariance()) if covariance else found
+        return (found, history[max(history)].total_covariance()) if covariance else found
 
     def density_matrix(self, wires: Any) -> MatrixResult:
         """The reduced density matrix of up to six wires, in the order given."""
@@ -154,16 +182,12 @@ class Record:
     def with_calibration(self, calibration: Calibration | None) -> "Record":
         """The same data under another calibration, or under none."""
         if calibration is not None:
-            if self.backend not in (None, calibration.backend):
-                raise ValueError(
-                    f"The calibration is of {calibration.backend!r}, but the record was measured "
-                    f"on {self.backend!r}."
-                )
+            calibration.require_fit(self.backend, self._conditions)
             for measured in self._rounds:
-                for site, stage in zip(measured.sites, measured.povm.stages, strict=True):
+                for site, stage in zip(measured.sites, measured.stages, strict=True):
                     calibration.response(site, stage)
         rounds = (replace(measured, detector=calibration) for measured in self._rounds)
-        return Record(self.wires, rounds, self.duals, self.backend)
+        return Record(self.wires, rounds, self.duals, self.backend, self._conditions)
 
     def __add__(self, other: "Record") -> "Record":
         if not isinstance(other, Record):
@@ -182,7 +206,14 @@ class Record:
         # Duals learn only from earlier rounds, which a warm start cannot have depended on.
         rounds.sort(key=lambda measured: measured.time)
         backends = dict.fromkeys(filter(None, (self.backend, other.backend)))
-        return Record(self.wires, rounds, self.duals, " and ".join(backends) or None)
+        conditions = self._conditions if self._conditions == other._conditions else None
+        return Record(
+            self.wires,
+            rounds if backends else pool_counts(rounds),
+            self.duals,
+            " and ".join(backends) or None,
+            conditions,
+        )
 
     def __repr__(self) -> str:
         calibrated = "calibrated" if self.calibration else "not calibrated"
@@ -195,7 +226,8 @@ class Record:
         return self.wires if wires is None else Wires(wires).labels
 
     def _statistics(self, observables: Sequence[Any], covariance: bool) -> Statistics:
-        return self._history(observables, None, covariance, None)[-1]
+        history = self._history(observables, None, covariance, None)
+        return history[max(history)]
 
     def _history(
         self,
@@ -203,20 +235,31 @@ class Record:
         duals: str | None,
         covariance: bool,
         executor: Executor | None,
-    ) -> list[Statistics]:
+    ) -> dict[int, Statistics]:
         duals = require_choice("duals", self.duals if duals is None else duals, DUALS)
         if covariance:
             limit = limits.COVARIANCE_OBSERVABLES
             limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
         sums = to_pauli_sums(observables, self.wires)
-        return estimate_rounds(self._rounds, sums, duals, covariance=covariance, executor=executor)
+        try:
+            return estimate_rounds(
+                self._rounds, sums, duals, covariance=covariance, executor=executor
+            )
+        except UncoveredError as error:
+            pairs = zip(self.wires, error.letters, strict=True)
+            term = PauliWord({wire: "IXYZ"[letter] for wire, letter in pairs})
+            raise ValueError(
+                f"The record cannot answer for the term {term}: none of its bases measures it. Add "
+                "such a basis. With circuits=, name the observable in Adapt(targets=...)."
+            ) from None
 
 
 def to_results(
-    record: Record, observables: Sequence[Any], history: Sequence[Statistics]
+    record: Record, observables: Sequence[Any], by_round: Mapping[int, Statistics]
 ) -> list[Result]:
-    """One result for each observable, from the statistics after each of the record's rounds."""
-    shots = np.cumsum([measured.shots for measured in record._rounds]).tolist()
+    """One result for each observable, from the statistics after the rounds that answer for them."""
+    shots = np.cumsum([record._rounds[index].shots for index in by_round]).tolist()
+    history = list(by_round.values())
     values = np.array([statistics.value for statistics in history]).T.tolist()
     errors = np.array([statistics.stderr for statistics in history]).T.tolist()
     calibration, reliable = np.sqrt(history[-1].calibration_variance), history[-1].reliable
@@ -233,6 +276,14 @@ def to_results(
         )
         for index, observable in enumerate(observables)
     ]
+
+
+def _labels(count: int, wires: Any, qubits: Any) -> tuple[tuple[Hashable, ...], tuple[Site, ...]]:
+    labels = Wires(range(count) if wires is None else wires).labels
+    sites = tuple(map(Site, labels if qubits is None else qubits))
+    if not len(labels) == len(set(sites)) == len(sites) == count:
+        raise ValueError(f"The data has {count} columns, but wires or qubits differ.")
+    return labels, sites
 
 
 def _same_shots(one: Round, other: Round) -> bool:

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pennylane_povm as povm
-from pennylane_povm.adaptation.mixture import _environment
-from pennylane_povm.adaptation.schedule import LEAST_SETTINGS, fixed_steps
+from pennylane_povm.adaptation.schedule import LEAST_UNITS, next_step, round_sizes
 from pennylane_povm.adaptation.second_moment import moment_tensors, predicted_variance
 from pennylane_povm.estimation.states import StateModel
 from pennylane_povm.povms.effects import b_matrix
@@ -53,37 +52,27 @@ def test_prediction_matches_the_exact_variance_of_a_povm_never_run():
     assert np.sum(autograd.grad(prediction)(parameters) * step) == pytest.approx(slope, rel=1e-5)
 
 
-def test_environment_is_the_derivative_of_the_second_moment():
-    rng = np.random.default_rng(0)
-    letters, split = rng.integers(4, size=(6, 3)).astype(np.uint8), rng.normal(size=(6, 1))
-    moments, change = rng.normal(size=(2, 3, 4, 4))
-    moments, change = moments + moments.swapaxes(1, 2), 1e-7 * (change + change.swapaxes(1, 2))
-    moments[:, 0, 0], change[:, 0, 0] = 1, 0
-
-    def second_moment(m):
-        return (split.T @ m[np.arange(3), letters[:, None], letters].prod(axis=-1) @ split).item()
-
-    environment = _environment(split, np.array([0, 6]), letters, moments.reshape(-1, 1))
-    expected = second_moment(moments + change) - second_moment(moments)
-    assert environment.ravel() @ change.ravel() == pytest.approx(expected, rel=1e-4)
+@given(st.integers(LEAST_UNITS, 10**6), st.integers(20, 1_000), st.floats(1.2, 8), st.booleans())
+def test_schedules_spend_every_unit_and_their_weights_sum_to_one(units, first, growth, exact_first):
+    sizes, weights = round_sizes(units, first, growth, exact_first), []
+    assert sum(sizes) == units
+    assert min(sizes) >= LEAST_UNITS
+    while step := next_step(sizes, units):
+        weights.append(step.weighed(sum(weights), worth=0.5))
+        units -= step.units
+    assert (len(weights), sum(weights)) == (len(sizes), pytest.approx(1))
 
 
-@given(st.integers(LEAST_SETTINGS, 10**6), st.integers(1, 50), st.floats(1.2, 8), st.booleans())
-def test_schedules_spend_every_setting(settings, repeats, growth, exact_first):
-    steps = fixed_steps(settings, repeats, 1_000, growth, lambda *_: 1.0, exact_first)
-    assert sum(step.settings for step in steps) == settings
-    assert min(step.settings for step in steps) >= LEAST_SETTINGS
-
-
-@pytest.mark.parametrize(("optimiser", "most"), [("mixture", 0.14), ("auto", 0.05)])
+@pytest.mark.parametrize(("optimiser", "most"), [("mixture", 0.14), ("auto", 0.012)])
+@pytest.mark.filterwarnings("ignore:Too few shots")
 def test_h2_costs_less_than_grouping(optimiser, most):
     result = measure(h2_ansatz, h2(), 50_000, adapt=povm.Adapt(optimiser=optimiser))
     assert agrees(result, exact(h2_ansatz, h2()))
     assert cost(result) < most  # PennyLane's grouping costs 0.2, and no Pauli scheme below 0.11
 
 
-@pytest.mark.parametrize("ground", [True, False])
-def test_the_race_goes_to_the_better_optimiser(ground):
+@pytest.mark.parametrize(("ground", "most"), [(True, 0.25), (False, 1.1)])
+def test_a_spin_chain_gains_from_tilts_where_its_state_allows(ground, most):
     bonds, field = (
         qml.sum(*(qml.Z(w) @ qml.Z(w + 1) for w in range(5))),
         qml.sum(*map(qml.X, range(6))),
@@ -96,8 +85,7 @@ def test_the_race_goes_to_the_better_optimiser(ground):
     means = [np.vdot(state, image).real for image in images]
     grouped = 2 * (np.sum(np.abs(images) ** 2) - np.sum(np.square(means)))
     assert agrees(result, sum(means))
-    assert (len(result.record._rounds[-1].counts) == 1) == ground
-    assert cost(result) < grouped * (0.6 if ground else 1.15)
+    assert cost(result) < most * grouped
 
 
 @pytest.mark.parametrize("duals", ["canonical", "learned"])

@@ -14,6 +14,12 @@ from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, flip_noise, measu
 pytestmark = pytest.mark.filterwarnings("error::pennylane_povm.POVMWarning")
 
 
+def decaying():
+    """Wire 2 is mostly 1, which its readout lets decay."""
+    ansatz3()
+    qml.X(2)
+
+
 def device(**options):
     return qml.device("povm.qubit", **noisy(**{"seed": 1, **options}))
 
@@ -32,8 +38,8 @@ def device(**options):
 def test_calibration_removes_readout_bias(options):
     adapt = povm.Adapt(first_round=6_000, growth=5)
     options = {"adapt": adapt, "shots_per_setting": 10, **options}
-    result = measure(ansatz3, FRAGILE, 60_000, **noisy(**options))
-    truth = exact(ansatz3, FRAGILE)
+    result = measure(decaying, FRAGILE, 60_000, **noisy(**options))
+    truth = exact(decaying, FRAGILE)
     assert agrees(result, truth, 3.5)
     assert not agrees(result.record.with_calibration(None).estimate(FRAGILE), truth, 3.5)
     assert 0 < result.calibration_stderr < result.stderr < 0.04

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
 
 from pennylane_povm import Dilation, Projective
-from pennylane_povm.estimation import splitting
 from pennylane_povm.estimation.blocks import choose_blocks
 from pennylane_povm.estimation.blockwise import program_for
-from pennylane_povm.estimation.duals import Duals, SingleDuals
-from pennylane_povm.estimation.joint import JointWeigher
-from pennylane_povm.estimation.moments import Moments
-from pennylane_povm.estimation.rounds import Round, build_frame
+from pennylane_povm.estimation.duals import Duals
+from pennylane_povm.estimation.frames import build_frame
+from pennylane_povm.estimation.rounds import RandomSample, Training
+from pennylane_povm.estimation.shots import Strata
 from pennylane_povm.estimation.states import StateModel, learn_state
+from pennylane_povm.estimation.statistics import Statistics
 from pennylane_povm.povms.effects import pauli_basis
 from pennylane_povm.povms.povm import POVM, LocalPOVM
 from tests.helpers import all_outcomes, dense, random_state, random_sums
@@ -81,28 +80,6 @@ def test_weights_match_a_plain_loop_and_are_exactly_unbiased_under_a_wrong_model
     np.testing.assert_allclose(weights @ probabilities + sums.constants, truth, atol=1e-9)
 
 
-@given(seeds)
-def test_joint_duals_are_exactly_unbiased_and_their_gradient_is_right(seed):
-    rng = np.random.default_rng(seed)
-    start, sums = POVM.starting([Projective(4)] * 3), random_sums(rng, 3, 12)
-    fixed = np.eye(4)[rng.integers(4, size=(2, 3))]
-    mixture = POVM(start.locals, np.concatenate([start.probabilities, fixed]), np.ones(3) / 3)
-    measured = Round(mixture, np.array([4, 9, 20]), *[np.zeros(0)] * 3, 1.0, ())
-    state, model = random_state(rng, 3), random_model(rng, PARTITIONS[-1]).states[0]
-    weigher = JointWeigher(measured, model, coordinates(state), sums)
-
-    def mean(effects):
-        codes, chances = all_outcomes(effects, state)
-        scales = measured.frame.scales[:, np.arange(3), codes].prod(axis=-1)
-        return sum(weigher.weighing(c)(codes)[0] @ (chances * scales[c]) for c in range(3))
-
-    ideal, change = measured.frame.effects, 1e-7 * rng.normal(size=(3, 8, 4))
-    truth = np.vdot(state, dense(sums) @ state).real - sums.constants[0]
-    assert mean(ideal) == pytest.approx(truth, abs=1e-9)
-    slope = np.sum(weigher.gradients(0)[..., 0] * change)
-    assert mean(ideal + change) - truth == pytest.approx(slope, rel=1e-3, abs=1e-10)
-
-
 def test_weights_of_many_shots_on_a_block_of_four():
     rng = np.random.default_rng(0)
     blocks = ((0, 2, 3, 5), (1,), (4,))
@@ -118,50 +95,30 @@ def test_weights_of_many_shots_on_a_block_of_four():
 
 
 @given(seeds)
-def test_split_is_the_least_squares_one_and_keeps_the_observable(seed):
+def test_strata_statistics_match_numpy(seed):
     rng = np.random.default_rng(seed)
-    start = POVM.starting([Projective()] * 3)
-    mixture = POVM(start.locals, rng.dirichlet([3, 3, 3], (4, 3)), rng.dirichlet([5] * 4))
-    effects, bloch = build_frame(mixture).scaled, random_model(rng, PARTITIONS[0]).bloch
-    sums = random_sums(rng, 3, 20)
-    groups = splitting.group_terms(sums, splitting.resting_axes(bloch))
-    letters, coefficients = groups.sums.letters, groups.sums.coefficients
-    models = [SingleDuals(effects, state) for state in (bloch, splitting.restless(bloch))]
-    moments = [model.term_moments(letters) for model in models]
-    split, _ = splitting.split_terms(coefficients, groups.starts, *moments, mixture.shares)
-    np.testing.assert_allclose(split.sum(axis=1), coefficients, atol=1e-12)
-    np.testing.assert_allclose(dense(groups.sums), dense(sums), atol=1e-12)
-
-    def covariance(model, component):
-        second = model.moments[component, np.arange(3), letters[:, None], letters].prod(axis=-1)
-        means = model.bloch[np.arange(3), letters].prod(axis=-1)
-        return second - np.outer(means, means)
-
-    in_group = block_diag(*(np.ones((size, size)) for size in np.diff(groups.starts)))
-    precisions = [
-        share
-        * np.linalg.inv(
-            in_group
-            * (covariance(models[0], c) + splitting.RESTLESS_CHANCE * covariance(models[1], c))
-        )
-        for c, share in enumerate(mixture.shares)
-    ]
-    expected = np.array(precisions) @ np.linalg.solve(sum(precisions), coefficients)
-    np.testing.assert_allclose(split.T, expected, atol=0.01)
+    sizes, scales = rng.integers(2, 9, size=4), rng.random(4)
+    samples = 1e3 + rng.exponential(size=(2, sizes.sum()))
+    found = Statistics.of_strata(samples, sizes, scales, covariance=True)
+    strata = list(zip(np.split(samples, sizes.cumsum()[:-1], axis=1), scales, strict=True))
+    np.testing.assert_allclose(found.value, sum(a * own.mean(axis=1) for own, a in strata))
+    covariance = sum(a**2 * np.cov(own) / own.shape[1] for own, a in strata)
+    np.testing.assert_allclose(found.covariance, covariance)
+    np.testing.assert_allclose(found.variance, np.diag(covariance))
 
 
-@given(seeds, st.integers(1, 19))
-def test_moments_merge_exactly(seed, cut):
-    rng = np.random.default_rng(seed)
-    repeats = rng.integers(1, 4, size=20)
-    weights, edge = 1e3 + rng.exponential(size=(2, repeats.sum())), repeats[:cut].sum()
-    first = Moments.of_settings(weights[:, :edge].copy(), repeats[:cut], True)
-    merged = first + Moments.of_settings(weights[:, edge:].copy(), repeats[cut:], True)
-    means = np.add.reduceat(weights, repeats.cumsum() - repeats, axis=1) / repeats
-    deviations = means - means.mean(axis=1, keepdims=True)
-    np.testing.assert_allclose(merged.mean, means.mean(axis=1))
-    np.testing.assert_allclose(merged.powers, [np.sum(deviations**k, axis=1) for k in (2, 3, 4)])
-    np.testing.assert_allclose(merged.products, 19 * np.cov(means))
+@given(st.lists(st.integers(0, 9_000), min_size=1, max_size=6).filter(any), st.integers(1, 600))
+def test_strata_use_every_sample_and_give_both_folds_one_weight(samples, repeats):
+    samples = np.array(samples)
+    strata = Strata.dividing(samples, np.full(len(samples), repeats), np.ones(len(samples)))
+
+    def total(values):
+        return np.bincount(strata.sources, values, len(samples))
+
+    np.testing.assert_array_equal(total(strata.sizes), samples)
+    np.testing.assert_allclose(total(strata.scales), samples > 0)
+    np.testing.assert_allclose(*(total(strata.scales * (strata.folds == f)) for f in (0, 1)))
+    assert np.all((strata.sizes > 1) | (samples[strata.sources] == 1))
 
 
 @pytest.fixture(scope="module")
@@ -177,7 +134,7 @@ def crossed_pairs():
 
 def test_blocks_follow_the_entanglement_and_their_states_are_recovered(crossed_pairs):
     frame, codes, pair = crossed_pairs
-    model = learn_state([(frame, codes)], 2)
+    model = learn_state(Training([RandomSample(None, frame, codes)], []), 4, blocked=True)
     assert sorted(model.blocks) == [(0, 2), (1, 3)]
     np.testing.assert_allclose(model.states, [coordinates(pair)] * 2, atol=4 * np.sqrt(9 / 30_000))
 

@@ -1,5 +1,7 @@
 """Bias and error bars over many seeds. Bounds are 3.5 standard deviations or more."""
 
+from dataclasses import replace
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import pennylane_povm as povm
 from pennylane_povm.estimation import estimator
 from pennylane_povm.estimation.rounds import Round
+from pennylane_povm.estimation.shots import RandomShots
 from pennylane_povm.observables import to_pauli_sums
 from pennylane_povm.povms.povm import POVM
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure
@@ -38,7 +41,9 @@ def test_no_bias_and_intervals_cover(options):
 
 
 def test_stopping_at_a_precision_is_unbiased_and_wastes_little():
-    errors, stderr, results = scores(120, h2_ansatz, h2(), shots=10**6, precision=4e-3)
+    errors, stderr, results = scores(
+        120, h2_ansatz, h2(), shots=10**6, precision=4e-3, adapt=povm.Adapt(optimiser="mixture")
+    )
     assert stderr.max() <= 4e-3
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(120)
     assert np.mean(np.abs(errors) < 1.96 * stderr) >= 0.87
@@ -47,17 +52,22 @@ def test_stopping_at_a_precision_is_unbiased_and_wastes_little():
     assert np.mean([np.isclose(sum(r.weight for r in x.record._rounds), 1) for x in results]) > 0.85
 
 
-@pytest.mark.parametrize("shots", [3_000, 12_000], ids=["Pauli bases", "tilted bases"])
-def test_no_shot_trains_its_own_duals(shots):
-    rounds, sums = measure(shots=shots).record._rounds, to_pauli_sums([H3], range(3))
-    probes = rounds[-1].sample()[:50]
+@pytest.mark.parametrize("tilted", [False, True])
+def test_no_shot_trains_its_own_weights(tilted):
+    adapt = povm.Adapt(optimiser="auto" if tilted else "mixture", reserve=0.3)
+    *earlier, last = measure(h2_ansatz, h2(), 12_000, adapt=adapt).record._rounds
+    assert last.fixed.is_tilted == tilted
+    sums, probes = to_pauli_sums([h2()], range(4)), [p.sample((0, 1), 500) for p in last.parts]
 
     def weights():
-        return [w.weighing(0)(probes) for w in estimator._weighers(rounds, sums, "learned", False)]
+        fresh = replace(last, fixed=replace(last.fixed))
+        splits = estimator.split_folds([*earlier, fresh], sums, "learned", False)
+        return [np.hstack([s.random(probes[0]), s.fixed(probes[1])]) for s in splits]
 
     before = weights()
-    for start, stop, _ in rounds[-1].cells[0]:
-        rounds[-1].outcomes[start:stop] ^= 1
+    for part in last.parts:
+        fold_of = part.strata.folds.repeat(part.strata.sizes).repeat(part.sample_shots)
+        part.outcomes[fold_of != 1] ^= 1
     np.testing.assert_array_equal(weights()[0], before[0])
     assert not np.allclose(weights()[1], before[1])
 
@@ -111,7 +121,11 @@ def test_a_handful_of_shots_is_unbiased_and_flagged(shots):
         settings = rng.integers(3, size=(shots, 1), dtype=np.uint8)
         outcomes = (rng.uniform(-1, 1, settings.shape) > bloch[settings]).astype(np.uint8)
         data = np.array([shots]), settings, np.ones(shots, int), outcomes
-        found.append(estimator.estimate_last_round([Round(start, *data, 1, (0,))], sums, "learned"))
+        found.append(
+            estimator.estimate_last_round(
+                [Round(RandomShots(start, *data), None, 1, (0,))], sums, "learned"
+            )
+        )
     values = np.array([statistics.value for statistics in found])
     assert abs(values.mean() - 1.1) < 3.5 * values.std() / np.sqrt(len(values))
     assert all(np.isfinite(s.stderr) and not s.reliable for s in found)

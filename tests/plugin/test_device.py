@@ -153,16 +153,17 @@ def test_gradients_in_angles_and_coefficients(shots, duals):
     )
 
 
-def test_shifted_circuits_share_one_povm():
+def test_shifted_circuits_get_designs_of_their_own():
     @qml.qnode(device(), shots=20_000)
     def circuit(angle):
         ansatz3(angle)
         return povm.expval(H3)
 
     assert qml.grad(circuit)(pnp.array(0.7)) == pytest.approx(slope(0.7), abs=0.04)
+    assert [record.rounds for record in circuit.device.records] == [2, 2]
+    qml.grad(circuit)(pnp.array(0.75))
     [plus], [minus] = (record._rounds for record in circuit.device.records)
-    assert plus.povm is minus.povm
-    assert not np.array_equal(plus.settings, minus.settings)
+    assert not np.array_equal(plus.fixed.expected, minus.fixed.expected)
 
 
 @pytest.mark.parametrize("interface", ["jax", "jit", "torch"])

@@ -78,7 +78,7 @@ def rewritten(tmp_path, change=None, **members):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h: h.update(version=2), "version 2, newer"),
+        (lambda h: h.update(version=3), "version 3, newer"),
         (lambda h: h.update(format="other"), "'other'"),
         (lambda h: h.pop("wires"), "'wires' is missing"),
         (lambda h: h["rounds"][0].update(shots=10**14), "too large"),

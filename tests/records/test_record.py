@@ -116,7 +116,7 @@ def test_bad_questions_are_refused(record):
         (lambda: record.estimate(H3, duals="best"), "duals"),
         (lambda: record.density_matrix(range(7)), "limit is 6"),
         (lambda: record.one_rdm("ternary"), "mapping"),
-        (lambda: record.with_calibration(measure(**noisy()).record.calibration), "measured on"),
+        (lambda: record.with_calibration(measure(**noisy()).record.calibration), "is of"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             ask()

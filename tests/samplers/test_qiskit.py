@@ -115,7 +115,7 @@ def test_jobs_follow_rounds_and_match_the_plan(jobs):
         result = povm.estimate(qnode(device))()
         assert len(jobs) == result.rounds == plan.jobs == len(device.job_ids) == 2
         sent = sum(len(pub.values) for job in jobs for pub in job.pubs)
-        assert sent <= plan.circuits <= 4 * 27 * 2
+        assert sent / 2 <= plan.circuits <= min(2 * sent, 4_000 / repeats)
         assert result.calibration_shots == plan.calibration_shots == 0
 
 

@@ -1,0 +1,59 @@
+"""What a round is to measure, and what is known when that is decided."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..estimation.rounds import Round
+from ..povms.povm import POVM
+from ..povms.stage import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Random settings from a POVM with the share `reserve` of the shots, and fixed settings.
+
+    Attributes:
+        stages, settings, shares: the fixed settings, as in `FixedShots`; the shares sum to 1.
+        worth: of one of its shots, beside a shot of the evaluation's later rounds.
+        gain: how many times lower its variance should be than that of the round before.
+    """
+
+    povm: POVM
+    reserve: float = 1.0
+    stages: tuple[Stage, ...] = ()
+    settings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
+    shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    worth: float = 1.0
+    gain: float = 1.0
+
+    @classmethod
+    def of(cls, measured: Round, start: POVM) -> "Design":
+        """The design that a round was drawn from. `start` serves if it had no random settings."""
+        random, fixed = measured.random, measured.fixed
+        povm = random.povm if random and len(random.counts) == 1 else start
+        if fixed is None:
+            return cls(povm)
+        reserve, shares = 1 - len(fixed.outcomes) / measured.shots, fixed.expected
+        return cls(povm, reserve, fixed.stages, fixed.settings, shares / shares.sum())
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The situation of the round to come.
+
+    Attributes:
+        history: the rounds to learn from.
+        shots, later_shots: of this round, and of those after it.
+        unit: every setting gets a multiple of so many shots.
+        distance: if the history is an earlier evaluation's, how far the parameters have moved.
+        may_tilt: whether the detector can be known for bases other than the starting ones.
+    """
+
+    history: Sequence[Round]
+    shots: int
+    later_shots: int = 0
+    unit: int = 1
+    distance: float | None = None
+    may_tilt: bool = True

@@ -1,0 +1,113 @@
+"""What a device has learned: a planner for each question, and the latest data on each circuit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..estimation.frames import Axes
+from ..estimation.paulis import PauliSums
+from ..estimation.rounds import TRAINING_ROUNDS, Round
+from ..povms.povm import POVM
+from .designer import Designer
+from .gradient import GradientPlanner
+from .options import Adapt
+from .planner import Planner
+
+_NEAR = 0.3  # Euclidean distance of parameters, at which states still overlap by some 98%
+_ENOUGH_SHOTS = 5_000  # to learn from; older rounds would only blur a state that moves
+_MOST_CIRCUITS, _MOST_OUTCOMES = 1_000, 10**8  # for one question
+
+
+class Circuit(Protocol):
+    """Enough of a circuit to tell whether another prepares nearly the same state."""
+
+    @property
+    def structure(self) -> Hashable: ...
+
+    @property
+    def parameters(self) -> np.ndarray: ...
+
+
+class Recollection(NamedTuple):
+    """Rounds of an earlier evaluation, and how far its parameters were from the present ones."""
+
+    rounds: Sequence[Round] = ()
+    distance: float | None = None
+
+
+@dataclass
+class Memory:
+    """The planner of some observables, and their latest evaluations, oldest first."""
+
+    planner: Planner
+    _known: list[tuple[Circuit, Sequence[Round]]] = field(default_factory=list)
+
+    def recall(self, circuits: Sequence[Circuit]) -> list[Recollection]:
+        """For each circuit, the data of the nearest one that was measured, if it is near."""
+        if self.planner.moves_bases and len(circuits) > 1:
+            # Their calibration needs one POVM, so they go on from the unshifted circuit's.
+            latest = Recollection(self._known[-1][1], 0.0) if self._known else Recollection()
+            return [latest] * len(circuits)
+        return [
+            Recollection() if index is None else Recollection(self._known[index][1], distance)
+            for index, distance in self._nearest(circuits)
+        ]
+
+    def remember(self, circuits: Sequence[Circuit], rounds: Sequence[Sequence[Round]]) -> None:
+        """Keep each circuit's rounds, in place of those of the circuit that it followed."""
+        if type(self.planner) is Planner or (self.planner.moves_bases and len(circuits) > 1):
+            return
+        nearest = [index for index, _ in self._nearest(circuits)]
+        added = []
+        for circuit, own, index in zip(circuits, rounds, nearest, strict=True):
+            kept = [*(() if index is None else self._known[index][1]), *own][-TRAINING_ROUNDS:]
+            while sum(measured.shots for measured in kept[1:]) >= _ENOUGH_SHOTS:
+                del kept[0]
+            added.append((circuit, kept))
+        known = [entry for index, entry in enumerate(self._known) if index not in nearest] + added
+        sizes = np.cumsum([sum(r.shots * len(r.sites) for r in own) for _, own in reversed(known)])
+        self._known = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
+
+    def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
+        alike: dict[Hashable, list[int]] = {}
+        for index, (circuit, _) in enumerate(self._known):
+            alike.setdefault(circuit.structure, []).append(index)
+        tables = {
+            key: np.array([self._known[i][0].parameters for i in own]) for key, own in alike.items()
+        }
+        found: list[tuple[int | None, float]] = []
+        for circuit in circuits:
+            table = tables.get(circuit.structure)
+            distances = (
+                [np.inf] if table is None else np.linalg.norm(table - circuit.parameters, axis=1)
+            )
+            best = int(np.argmin(distances))
+            near = distances[best] < _NEAR
+            found.append((alike[circuit.structure][best] if near else None, float(distances[best])))
+        return found
+
+
+def choose_planner(
+    start: POVM,
+    sums: PauliSums,
+    options: Adapt | None,
+    duals: str,
+    circuits: int | None,
+    may_move: bool,
+) -> Planner:
+    """The planner that the options ask for. Unless `may_move`, the calibration ties the bases."""
+    options = options or Adapt(optimiser="none")
+    projective = all(len(p.probabilities) > 1 and p.relabelling is None for p in start.locals)
+    if options.optimiser == "mixture" and not projective:
+        raise ValueError('optimiser="mixture" needs projective families without relabelling.')
+    has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
+    kind: type[Planner] = GradientPlanner
+    if options.optimiser == "none" or not len(sums.coefficients):
+        kind = Planner
+    elif options.optimiser == "mixture" or (
+        options.optimiser == "auto" and projective and duals == "learned"
+    ):
+        kind = Designer if has_paulis else GradientPlanner if may_move else Planner
+    return kind(start, sums, options, duals, circuits)

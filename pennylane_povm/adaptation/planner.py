@@ -1,0 +1,38 @@
+"""What decides each round's design."""
+
+from ..estimation.paulis import PauliSums
+from ..povms.povm import POVM
+from .design import Design, Outlook
+from .options import Adapt
+
+
+class Planner:
+    """Keeps the starting POVM. Subclasses propose better designs for the observables `sums`.
+
+    Attributes:
+        first_round, growth: the default shots of the first round, and their factor to the next's.
+        moves_bases: whether the random settings' bases change, so that tomography must follow.
+        fixes_settings: whether most settings are fixed ones, which repeat whatever the unit.
+    """
+
+    first_round, growth = 1_000, 2.0
+    moves_bases = fixes_settings = False
+
+    def __init__(
+        self, start: POVM, sums: PauliSums, options: Adapt, duals: str, circuits: int | None
+    ) -> None:
+        self.start, self._sums, self._options = start, sums, options
+        self._learns, self.circuits = duals == "learned", circuits
+
+    def propose(self, outlook: Outlook) -> Design:
+        """The design for the next round."""
+        return Design(self.start)
+
+    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
+        """A design that costs about as much as the one that so many shots would lead to."""
+        return Design(self.start)
+
+    def least_repeats(self, shots: int) -> int:
+        """The shots that each setting needs, for an evaluation to keep to the limit on circuits."""
+        drawn = any(len(local.probabilities) > 1 for local in self.start.locals)
+        return -(-shots // self.circuits) if self.circuits and drawn else 1

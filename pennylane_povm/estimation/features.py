@@ -1,0 +1,80 @@
+"""Weighing the shots of fixed settings.
+
+A feature is the product of one setting's corrected bits over some wires. A shot's weight is a sum
+of its setting's features, each less its mean in the model.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..compute import kernel
+from .shots import Batch
+from .weights import LANES
+
+
+@dataclass(frozen=True, eq=False)
+class FixedWeigher:
+    """Each fixed setting's part of the observables. Features are ordered by setting."""
+
+    settings: np.ndarray  # (settings, wires)
+    values: np.ndarray  # (wires, K, 2) of each basis and bit
+    starts: np.ndarray  # (settings + 1,) each setting's first feature
+    supports: np.ndarray  # (supports, wires) bool
+    support_of: np.ndarray  # (features,)
+    means: np.ndarray  # (features,)
+    coefficients: csr_array  # (features, observables)
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """What the means take from each observable."""
+        return self.means @ self.coefficients
+
+    def __call__(self, batch: Batch) -> np.ndarray:
+        """The weights (observables, shots)."""
+        matrix = self.coefficients
+        weights = np.zeros((matrix.shape[1], len(batch.rows)))
+        _add_weights(
+            weights,
+            (batch.strata.sources, batch.shots, batch.rows),
+            (self.settings, self.values),
+            (self.starts, self.supports, self.support_of, self.means),
+            (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data),
+        )
+        return weights
+
+
+@kernel
+def _add_weights(
+    weights: np.ndarray,
+    data: tuple[np.ndarray, ...],
+    bases: tuple[np.ndarray, ...],
+    features: tuple[np.ndarray, ...],
+    matrix: tuple[np.ndarray, ...],
+) -> None:
+    sources, shots, bits = data
+    settings, values = bases
+    starts, supports, support_of, means = features
+    first_entries, owners, coefficients = matrix
+    wires, end = bits.shape[1], 0
+    factors, product = np.empty((wires, LANES)), np.empty(LANES)
+    for stratum in range(len(sources)):
+        setting, end = sources[stratum], end + shots[stratum]
+        for low in range(end - shots[stratum], end, LANES):
+            lanes = min(LANES, end - low)
+            for wire in range(wires):
+                own = values[wire, settings[setting, wire]]
+                for lane in range(lanes):
+                    factors[wire, lane] = own[bits[low + lane, wire]]
+            for feature in range(starts[setting], starts[setting + 1]):
+                product[:lanes] = 1.0
+                for wire in range(wires):
+                    if supports[support_of[feature], wire]:
+                        for lane in range(lanes):
+                            product[lane] *= factors[wire, lane]
+                for entry in range(first_entries[feature], first_entries[feature + 1]):
+                    row = weights[owners[entry], low : low + lanes]
+                    coefficient, mean = coefficients[entry], means[feature]
+                    for lane in range(lanes):
+                        row[lane] += coefficient * (product[lane] - mean)

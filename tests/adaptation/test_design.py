@@ -1,0 +1,58 @@
+"""Turning angles and allotting shots, against plain twins and known optima."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pennylane_povm.adaptation.angles import TiltedCost, from_vectors, to_vectors
+from pennylane_povm.adaptation.drawing import allot
+from pennylane_povm.estimation.tilted_settings import Dictionary
+from tests.helpers import random_state, string_moments
+
+seeds = st.integers(0, 2**32)
+
+
+@given(seeds)
+def test_the_cost_of_tilted_settings_and_its_gradient(seed):
+    rng = np.random.default_rng(seed)
+    dictionary = Dictionary([(0,), (1,), (2,), (0, 1), (1, 2)], 3)
+    covariance = string_moments(dictionary.letters, random_state(rng, 3))[1] + 0.01 * np.eye(27)
+    cost = TiltedCost(dictionary, rng.normal(size=(27, 2)), covariance, reserve=0.0)
+    vectors, step = rng.normal(size=(2, 20, 3, 3))
+    information = 0
+    for directions, share in zip(*from_vectors(vectors), strict=True):
+        entries = np.pad(directions, ((0, 0), (1, 0)), constant_values=1)[
+            range(3), dictionary.letters
+        ]
+        seen = entries.prod(axis=1)[:, None] * np.eye(5)[dictionary.support_of]
+        information += share * seen @ np.linalg.solve(seen.T @ covariance @ seen, seen.T)
+    value, gradient = cost(vectors)
+    expected = np.vdot(cost.coefficients, np.linalg.solve(information, cost.coefficients))
+    assert value == pytest.approx(expected, rel=1e-5)
+    slope = (cost(vectors + 1e-6 * step)[0] - cost(vectors - 1e-6 * step)[0]) / 2e-6
+    assert np.vdot(gradient, step) == pytest.approx(slope, rel=1e-4, abs=1e-5 * value)
+
+
+def test_one_wire_is_turned_to_the_observables_own_basis():
+    """No measurement has less variance than the observable itself."""
+    rng, dictionary = np.random.default_rng(0), Dictionary([(0,)], 1)
+    covariance = string_moments(dictionary.letters, random_state(rng, 1))[1] + 1e-3 * np.eye(3)
+    field = rng.normal(size=(3, 1))
+    start = to_vectors(rng.normal(size=(6, 1, 3)), np.ones(6))
+    _, cost = TiltedCost(dictionary, field, covariance, 0.0).descend(start, 200)
+    assert cost == pytest.approx((field.T @ covariance @ field).item(), rel=0.01)
+
+
+@given(seeds, st.integers(1, 30), st.integers(1, 60), st.sampled_from([(1, 0), (5, 0), (5, 3)]))
+def test_shots_are_allotted_exactly_and_fairly(seed, count, units, sizes):
+    rng = np.random.default_rng(seed)
+    shares = rng.dirichlet([0.5] * count)
+    draws = [allot(shares, units, *sizes, rng) for _ in range(300)]
+    expected, repeats = np.array(draws).swapaxes(0, 1)
+    assert np.all(repeats.sum(axis=1) == units * sizes[0] + sizes[1])
+    assert np.all(expected == expected[0])
+    assert expected.min() > 0
+    np.testing.assert_allclose(
+        repeats.mean(axis=0), expected[0], atol=5 * sizes[0] * 0.5 / 300**0.5
+    )
