@@ -53,7 +53,7 @@ def measure(observable: qml.pauli.PauliSentence, angles: np.ndarray, shots: int)
     device = qml.device(
         "povm.qubit", wires=len(angles), adapt=povm.Adapt(targets=[observable]), seed=1
     )
-    device._session.sampler = ProductSampler(device.inner)
+    device.sampler = ProductSampler(device.inner)
 
     @qml.qnode(device, shots=shots)
     def circuit():

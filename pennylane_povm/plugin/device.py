@@ -177,7 +177,7 @@ class POVMDevice(InnerDerivatives):
 
     @property
     def _session(self) -> Any:
-        return self.inner._session if hasattr(self.inner, "_session") else self._state
+        return self.inner._session
 
     @_session.setter
     def _session(self, session: Any) -> None:
