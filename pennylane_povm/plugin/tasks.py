@@ -58,12 +58,12 @@ def make_task(
     """Check a preprocessed tape with expectation values, on a device with the wires `register`."""
     observables = [o for o in map(observable_of, tape.measurements) if o is not None]
     given = as_written(tape) if sampler.decomposes else tape.operations
-    operations = [op for op in given if not isinstance(op, qml.Snapshot)]
+    operations = [op for op in map(_unwrapped, given) if not isinstance(op, qml.Snapshot)]
     circuit = _describe(as_written(tape))
     extra = options.adaptation.targets if options.adaptation else ()
     gates = [
         op
-        for op in (*circuit.operations, *tape.operations)
+        for op in map(_unwrapped, (*circuit.operations, *tape.operations))
         if not isinstance(op, qml.Barrier | qml.Snapshot)
     ]
     wires = _ordered([part.wires for part in (*gates, *observables, *extra)], register)
@@ -101,6 +101,12 @@ def place_idle(
     if None in ancillas.values():
         raise ValueError("With qubits=, name the ancillas too: family=Dilation(ancillas=...).")
     return Placed(tuple(Site(qubit, ancillas.get(qubit)) for qubit in wires), None), families
+
+
+def _unwrapped(operation: Operator) -> Operator:
+    """A barrier or snapshot in place of its adjoint, which folding makes."""
+    base = operation.base if isinstance(operation, qml.ops.Adjoint) else None
+    return base if isinstance(base, qml.Barrier | qml.Snapshot) else operation
 
 
 def _within(operation: Operator, wires: Sequence[Hashable]) -> list[Operator]:

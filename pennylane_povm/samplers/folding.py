@@ -42,12 +42,14 @@ def _folds(base: list[Operator], rest: list[Operator]) -> list[Fold]:
         backward, forward, rest = rest[:count], rest[count : 2 * count], rest[2 * count :]
         if not count or len(forward) < count or not all(map(_is_like, forward, end)):
             return []
-        undone = [gate.base for gate in reversed(backward)]
+        undone = [getattr(gate, "base", gate) for gate in reversed(backward)]
         folds.append(Fold(kept + undone, kept + forward, min(count / (len(base) - prepared), 1)))
     return folds
 
 
 def _undoes(gate: Operator, earlier: Operator) -> bool:
+    if isinstance(gate, qml.Barrier):
+        return _is_like(gate, earlier)
     return isinstance(gate, qml.ops.Adjoint) and _is_like(gate.base, earlier)
 
 

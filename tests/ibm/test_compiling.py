@@ -80,19 +80,23 @@ def test_circuits_that_only_begin_like_folds_are_compiled_whole(cloud):
         assert prepares(sampler.place(operations, WIRES, {}), operations)
 
 
-def test_zero_noise_extrapolation_removes_most_gate_noise():
+@pytest.mark.parametrize("marker", [lambda: None, qml.Snapshot, lambda: qml.Barrier([0, 1, 2])])
+def test_zero_noise_extrapolation_removes_most_gate_noise(marker):
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(0.12, 2), ["cx"])
     options = {"noise_model": noise, "calibrate": False, "seed": 1}
 
-    @qml.qnode(qml.device("povm.qubit", wires=2, device="qiskit.aer", **options), shots=40_000)
+    device = qml.device("povm.qubit", wires=3, device="qiskit.aer", **options)
+
+    @qml.qnode(device, shots=40_000)
     def bell():
-        qml.H(0), qml.CNOT([0, 1])
+        qml.H(0), qml.CNOT([0, 1]), marker()
         return qml.expval(qml.Z(0) @ qml.Z(1))
 
     extrapolate = qml.noise.richardson_extrapolate
     value = qml.noise.mitigate_with_zne(bell, [1, 3, 5], qml.noise.fold_global, extrapolate)()
     assert value == pytest.approx(1, abs=0.03)  # 0.88 without it
+    assert [record.wires for record in device.records] == [(0, 1)] * 3
 
 
 def test_barriers_and_zero_angles_keep_their_gates(cloud):
