@@ -22,6 +22,7 @@ from .checkpoint import attach_checkpoint
 from .measurement import unrecorded
 from .options import Options
 from .tasks import Task, make_task, place_idle
+from .unfinished import Unfinished
 
 _MOST_MEMORIES = 16
 
@@ -50,6 +51,7 @@ class Session:
         self.calibrator = Calibrator(source, self.sampler.backend, self.sampler.conditions)
         self.sampler.preferred = source.sites if isinstance(source, Calibration) else ()
         self._memories: dict[Hashable, Memory] = {}
+        self._unfinished: Unfinished | None = None
         self.clear_latest()
 
     def clear_latest(self) -> None:
@@ -103,6 +105,9 @@ class Session:
         run.entropy = int(self.rng.integers(2**63))
         if checkpoint is not None:
             attach_checkpoint(run, tasks[0], checkpoint)
+        elif self._unfinished is not None:
+            self._unfinished.resume(run, tasks)
+        self._unfinished = None  # any other run may change the calibration that it relies on
         restored = run.calibration_shots
         try:
             run.execute()
@@ -113,6 +118,9 @@ class Session:
                     f"The POVM device's `records` keep {len(run.rounds[0])} finished rounds, and "
                     f"its `job_ids` the jobs that were sent: {jobs}."
                 )
+            if checkpoint is None and (unfinished := Unfinished.of(run, tasks)):
+                self._unfinished = unfinished
+                error.add_note("Repeat the call next, and it uses the jobs that have finished.")
             raise
         finally:
             records = [

@@ -46,6 +46,18 @@ def test_a_failed_job_stops_those_that_have_not_run(cloud, three_jobs):
     assert cloud.jobs[1].reads == 1
 
 
+@pytest.mark.parametrize(("shots", "resent"), [(4_000, 1), (3_000, 3)])
+def test_only_the_same_call_takes_over_the_finished_jobs(cloud, three_jobs, shots, resent):
+    cloud.failing = {1}
+    device = cloud.device(adapt=False, calibrate=2_000, shots_per_setting=20, **PRIVATE)
+    with pytest.raises(RuntimeJobFailureError):
+        estimate(device, 4_000)
+    result = estimate(device, shots)
+    assert len(cloud.jobs) == 3 + resent
+    assert (result.shots, result.calibration_shots) == (shots, 2_000)
+    assert agrees(result, TRUTH)
+
+
 def test_a_round_whose_jobs_have_finished_is_kept_in_spite_of_ctrl_c(cloud):
     cloud.interrupts, device = (
         {0: 1},
