@@ -87,7 +87,7 @@ class PauliCost:
         for step in range(_SHARE_STEPS + 1):
             total = seen.total(shares)
             total[unseen] = 1
-            multipliers = BlockDiagonal(starts, total).inverse() @ coefficients
+            multipliers = BlockDiagonal(starts, total).solve(coefficients)
             costs.append(float(multipliers @ coefficients))
             if step < _SHARE_STEPS:
                 products = seen.parts(multipliers) * multipliers[seen.terms]
@@ -136,9 +136,10 @@ def _innovations(
             for j in range(size):
                 overlap += left[k, j] * coefficients[start + j]
             innovations[start + k] = overlap**2 / left[k, k]
+            pivot = left[k].copy()
             for i in range(size):
                 if waiting[i]:
-                    factor = left[i, k] / left[k, k]
+                    row, factor = left[i], pivot[i] / pivot[k]
                     for j in range(size):
-                        left[i, j] -= factor * left[k, j]
+                        row[j] -= factor * pivot[j]
     return innovations

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..compute import kernel
 
+_LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding
+
 
 @dataclass(frozen=True, eq=False)
 class BlockDiagonal:
@@ -16,7 +18,11 @@ class BlockDiagonal:
 
     def inverse(self) -> "BlockDiagonal":
         """The inverse of a positive matrix."""
-        return BlockDiagonal(self.starts, _inverse(self.starts, self.entries))
+        return BlockDiagonal(self.starts, _inverse(self.starts, _factor(self.starts, self.entries)))
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        """The inverse of a positive matrix times a vector."""
+        return _solve(self.starts, _factor(self.starts, self.entries), vector)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         return _multiply(self.starts, self.entries, vector)
@@ -35,36 +41,73 @@ def diagonal_entries(starts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _inverse(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """Gauss-Jordan elimination, which needs no pivoting on positive matrices."""
-    inverse, first = entries.copy(), 0
+def _dot(entries: np.ndarray, first: int, others: np.ndarray, second: int, count: int) -> float:
+    total, low, other = 0.0, np.uint64(first), np.uint64(second)
+    for i in range(np.uint64(count)):  # unsigned indices need no wrap-around test, and vectorise
+        total += entries[low + i] * others[other + i]
+    return total
+
+
+@kernel
+def _factor(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Cholesky's L in each block's lower triangle, with the reciprocals of its diagonal."""
+    lower, first = entries.copy(), 0
     for block in range(len(starts) - 1):
         size = starts[block + 1] - starts[block]
-        matrix = inverse[first : first + size * size].reshape(size, size)
+        for j in range(size):
+            top = first + j * size
+            pivot = lower[top + j] - _dot(lower, top, lower, top, j)
+            scale = lower[top + j] = 1 / np.sqrt(max(pivot, _LEAST_PIVOT * lower[top + j]))
+            for row in range(top + size, first + size * size, size):
+                lower[row + j] = (lower[row + j] - _dot(lower, row, lower, top, j)) * scale
         first += size * size
-        for k in range(size):
-            pivot, scale = matrix[k], 1 / matrix[k, k]
-            pivot[k] = 1.0
-            for j in range(size):
-                pivot[j] *= scale
-            for i in range(size):
-                if i != k:
-                    row, factor = matrix[i], matrix[i, k]
-                    row[k] = 0.0
-                    for j in range(size):
-                        row[j] -= factor * pivot[j]
-    return inverse
+    return lower
+
+
+@kernel
+def _solve(starts: np.ndarray, lower: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    solution, first = vector.copy(), 0
+    for block in range(len(starts) - 1):
+        start, size = starts[block], starts[block + 1] - starts[block]
+        for i in range(size):
+            row = first + i * size
+            solution[start + i] -= _dot(lower, row, solution, start, i)
+            solution[start + i] *= lower[row + i]
+        for i in range(size - 1, -1, -1):
+            row = first + i * size
+            solution[start + i] *= lower[row + i]
+            for j in range(i):
+                solution[start + j] -= lower[row + j] * solution[start + i]
+        first += size * size
+    return solution
+
+
+@kernel
+def _inverse(starts: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """U Uᵀ, where U is the transposed inverse of L. It overwrites `lower`."""
+    upper, first = np.empty(np.max(starts[1:] - starts[:-1]) ** 2 if len(lower) else 0), 0
+    for block in range(len(starts) - 1):
+        size = starts[block + 1] - starts[block]
+        for i in range(size):
+            row = first + i * size
+            upper[i * size + i] = lower[row + i]
+            for j in range(i):
+                known = _dot(lower, row + j, upper, j * size + j, i - j)
+                upper[j * size + i] = -known * lower[row + i]
+        for i in range(size):
+            for j in range(i + 1):
+                entry = _dot(upper, i * size + i, upper, j * size + i, size - i)
+                lower[first + i * size + j] = lower[first + j * size + i] = entry
+        first += size * size
+    return lower
 
 
 @kernel
 def _multiply(starts: np.ndarray, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
     product, first = np.empty(len(vector)), 0
     for block in range(len(starts) - 1):
-        own = vector[starts[block] : starts[block + 1]]
-        for i in range(len(own)):
-            row, total = entries[first : first + len(own)], 0.0
-            for j in range(len(own)):
-                total += row[j] * own[j]
-            product[starts[block] + i] = total
-            first += len(own)
+        start, size = starts[block], starts[block + 1] - starts[block]
+        for i in range(start, start + size):
+            product[i] = _dot(entries, first, vector, start, size)
+            first += size
     return product

@@ -74,7 +74,7 @@ def split_grouped(measured: Round, training: Training, model: StateModel, sums: 
     if (missing := np.abs(terms.coefficients) * (hits == 0)).any():
         raise UncoveredError(terms.letters[missing.argmax()])
     total[diagonal_entries(starts)[hits == 0]] = 1  # ghosts that nothing sees
-    multipliers = BlockDiagonal(starts, total).inverse() @ terms.coefficients
+    multipliers = BlockDiagonal(starts, total).solve(terms.coefficients)
 
     # Each term's heaviest source takes the rounding errors, so that its parts sum exactly.
     rest, weigher, unseen = terms.coefficients.copy(), None, unseen_squares(terms, hits)

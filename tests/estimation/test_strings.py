@@ -56,5 +56,6 @@ def test_block_diagonal_matrices(seed):
     blocks = [np.atleast_2d(np.cov(rng.normal(size=(size, 30)))) for size in sizes]
     starts, vector = np.append(0, sizes.cumsum()), rng.normal(size=sizes.sum())
     matrix, dense = BlockDiagonal(starts, np.concatenate(blocks, axis=None)), block_diag(*blocks)
-    np.testing.assert_allclose(matrix.inverse() @ vector, np.linalg.solve(dense, vector))
+    for found in (matrix.inverse() @ vector, matrix.solve(vector)):
+        np.testing.assert_allclose(found, np.linalg.solve(dense, vector))
     np.testing.assert_array_equal(matrix.entries[diagonal_entries(starts)], np.diag(dense))
