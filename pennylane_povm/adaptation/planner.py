@@ -1,5 +1,11 @@
 """What decides each round's design."""
 
+import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
 from ..estimation.paulis import PauliSums
 from ..povms.povm import POVM
 from .design import Design, Outlook
@@ -23,6 +29,12 @@ class Planner:
     ) -> None:
         self.start, self._sums, self._options = start, sums, options
         self._learns, self.circuits = duals == "learned", circuits
+
+    def reweighted(self, coefficients: np.ndarray) -> Self:
+        """The planner for other coefficients of the same strings. Its blind designs stay."""
+        planner = copy.copy(self)
+        planner._sums = replace(self._sums, coefficients=coefficients / np.abs(coefficients).max())
+        return planner
 
     def propose(self, outlook: Outlook) -> Design:
         """The design for the next round."""
