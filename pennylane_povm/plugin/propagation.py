@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
 import autograd
 import numpy as np
 
+from ..estimation.linear import mapped
 from ..estimation.statistics import Statistics
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -62,21 +63,4 @@ def propagate(parts: Sequence[Statistics], jacobian: np.ndarray) -> Statistics:
     The parts come from different shots, have covariances, and may share calibrations.
     """
     edges = np.cumsum([len(part.value) for part in parts])[:-1]
-    return reduce(add, map(_mapped, parts, np.split(jacobian, edges, axis=1)))
-
-
-def _mapped(part: Statistics, matrix: np.ndarray) -> Statistics:
-    covariance = matrix @ part.covariance @ matrix.T
-    variance = np.maximum(np.diag(covariance), 0)
-    # The new variance is taken to be as uncertain, relative to its size, as those that make it.
-    made_of = matrix**2 @ part.variance
-    scale = np.divide(variance, made_of, out=np.zeros_like(variance), where=made_of > 0)
-    return replace(
-        part,
-        value=matrix @ part.value,
-        variance=variance,
-        scatter=(scale * (matrix**2 @ np.sqrt(part.scatter))) ** 2,
-        unseen=np.sqrt(matrix**2 @ part.unseen**2),
-        covariance=covariance,
-        shifts={source: shift @ matrix.T for source, shift in part.shifts.items()},
-    )
+    return reduce(add, map(mapped, parts, np.split(jacobian, edges, axis=1)))
