@@ -20,7 +20,8 @@ _LARGEST_BOND = 12  # the work grows with its cube; it holds 90% of a 3 × 4 Hei
 _SHOTS_PER_ENTRY = 5  # of the tensors; fewer would fit noise
 _PRIOR_SHOTS = 10.0  # of white noise, for the error of the fit itself
 _FULL_ROWS = 4_096  # distinct outcomes, up to which each step can afford them all
-_ITERATIONS = 100
+_STARTS, _ITERATIONS = 3, 100  # one start in twenty fails on H2
+_SETTLED = 0.05  # gain in log-likelihood per iteration
 # Adam on small batches, for more outcomes. Its likelihood has settled well within these steps.
 _STEPS, _BATCH, _RATE, _MOMENTUM, _MEMORY = 600, 256, 0.05, 0.9, 0.99
 _LOGIT_SCALE = 0.2  # lets the noise move as quickly as the tensors do
@@ -55,13 +56,10 @@ def fit_mps(training: Training, wires: int) -> MatrixProductState:
     bond = int(np.clip(np.sqrt(shots / (2 * wires * _SHOTS_PER_ENTRY)), 2, _LARGEST_BOND))
     bonds = [min(bond, 2**cut, 2 ** (wires - cut)) for cut in range(wires + 1)]
     likelihood = _Likelihood(bonds)
-    parameters = likelihood.random_start(rng)
     if len(counts) > _FULL_ROWS:
-        parameters = _adam(likelihood, parameters, bras, counts / shots, rng)
-    elif shots:
-        options = {"maxiter": _ITERATIONS, "ftol": 0.05 / shots}
-        data = bras, counts / shots
-        parameters = minimize(likelihood, parameters, data, "L-BFGS-B", True, options=options).x
+        parameters = _adam(likelihood, bras, counts / shots, rng)
+    else:
+        parameters = _descend(likelihood, bras, counts, rng)
     tensors, noise = likelihood.unpack(parameters.astype(float))
     doubt = -np.log1p(-min(noise, 0.99)) * min(1, _NOISE_WIRES / wires)
     return MatrixProductState(tensors, doubt + _PRIOR_SHOTS / max(shots, 1))
@@ -138,14 +136,27 @@ class _Likelihood:
         return -float(frequencies @ np.log(chances)), gradient
 
 
+def _descend(
+    likelihood: _Likelihood, bras: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """L-BFGS. It can lose a small part of the state to the noise, so noise calls for a restart."""
+    shots, fits = max(counts.sum(), 1), []
+    options = {"maxiter": _ITERATIONS, "ftol": _SETTLED / shots}
+    for _ in range(_STARTS):
+        start, data = likelihood.random_start(rng), (bras, counts / shots)
+        fits.append(minimize(likelihood, start, data, "L-BFGS-B", jac=True, options=options))
+        if likelihood.unpack(fits[-1].x)[1] * shots < _PRIOR_SHOTS:
+            break
+    return min(fits, key=lambda fit: fit.fun).x
+
+
 def _adam(
     likelihood: _Likelihood,
-    parameters: np.ndarray,
     bras: np.ndarray,
     frequencies: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    parameters, bras = parameters.astype(np.float32), bras.astype(np.complex64)
+    parameters, bras = likelihood.random_start(rng).astype(np.float32), bras.astype(np.complex64)
     mean, square = np.zeros((2, len(parameters)), np.float32)
     even = np.full(_BATCH, 1 / _BATCH, np.float32)
     for step, rows in enumerate(rng.choice(len(frequencies), (_STEPS, _BATCH), p=frequencies)):
