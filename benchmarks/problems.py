@@ -1,11 +1,13 @@
 """Hamiltonians and states to measure, with their exact values."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pennylane as qml
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
 
 import pennylane_povm as povm
@@ -15,25 +17,53 @@ BOHR = 0.529177210903  # Å
 
 @dataclass
 class Problem:
-    """An observable on wires 0 to n - 1, in its lowest eigenvector unless a state is given."""
+    """An observable on wires 0 to n - 1, in its lowest eigenvector unless a state is given.
+
+    With `electrons`, that is the lowest with so many, half of them on the even wires.
+    """
 
     name: str
     hamiltonian: qml.operation.Operator
     given_state: np.ndarray | None = None
+    electrons: int | None = None
 
     @cached_property
     def wires(self) -> range:
         return range(max(self.hamiltonian.wires) + 1)
 
     @cached_property
+    def terms(self) -> list[tuple[qml.pauli.PauliWord, float]]:
+        """All but the constant."""
+        return [(word, c.real) for word, c in self.hamiltonian.pauli_rep.items() if word]
+
+    @cached_property
     def solution(self) -> tuple[np.ndarray, float]:
         """The state, and the exact expectation value in it."""
-        matrix = self.hamiltonian.pauli_rep.to_mat(self.wires, format="csr")
-        state = self.given_state
+        state, basis = self.given_state, np.arange(2 ** len(self.wires))
+        if self.electrons is not None:
+            up = np.bitwise_count(basis & int("10" * (len(self.wires) // 2), 2))
+            basis = basis[(np.bitwise_count(basis) == self.electrons) & (up == self.electrons // 2)]
+        matrix = self._matrix(self.hamiltonian.pauli_rep.items(), basis)[basis]
         if state is None:
-            start = np.random.default_rng(0).normal(size=matrix.shape[0])
-            state = eigsh(matrix.real, 1, which="SA", v0=start)[1][:, 0]
-        return state.astype(complex), float(np.vdot(state, matrix @ state).real)
+            start = np.random.default_rng(0).normal(size=len(basis))
+            state = np.zeros(2 ** len(self.wires))
+            state[basis] = eigsh(matrix.real, 1, which="SA", v0=start)[1][:, 0]
+        return state.astype(complex), float(np.vdot(state[basis], matrix @ state[basis]).real)
+
+    def _matrix(self, terms, basis: np.ndarray) -> csr_array:
+        """The columns `basis` of a sum of terms."""
+        by_flips = defaultdict(complex)
+        for word, coefficient in terms:
+            flips, signs = (
+                sum(1 << self.wires[-1] - wire for wire, letter in word.items() if letter in own)
+                for own in ("XY", "YZ")
+            )
+            phase = complex(coefficient) * 1j ** (flips & signs).bit_count()
+            by_flips[flips] += phase * (1 - 2.0 * (np.bitwise_count(basis & signs) & 1))
+        rows = np.concatenate([basis ^ flips for flips in by_flips])
+        places = rows, np.tile(np.arange(len(basis)), len(by_flips))
+        shape = 2 ** len(self.wires), len(basis)
+        return csr_array((np.concatenate(list(by_flips.values())), places), shape=shape)
 
     def qnode(self, device: qml.devices.Device, shots: int, measure=qml.expval) -> qml.QNode:
         """A QNode that prepares the state and applies `measure` to the Hamiltonian."""
@@ -50,15 +80,40 @@ class Problem:
         return povm.estimate(self.qnode(device, shots), precision=precision)()
 
     @cached_property
+    def groups(self) -> list[list[int]]:
+        """PennyLane's groups, as indices into `terms`."""
+        return qml.pauli.compute_partition_indices([word.operation() for word, _ in self.terms])
+
+    @cached_property
+    def sorted_groups(self) -> list[list[int]]:
+        """The qubit-wise commuting groups of sorted insertion, as indices into `terms`."""
+        groups = []
+        for index in np.argsort([-abs(c) for _, c in self.terms], kind="stable"):
+            word = self.terms[index][0]
+            fits = (g for g in groups if all(g[0].get(w, p) == p for w, p in word.items()))
+            if (group := next(fits, None)) is None:
+                groups.append(group := ({}, []))
+            group[0].update(word)
+            group[1].append(index)
+        return [members for _, members in groups]
+
+    @cached_property
     def grouped_cost(self) -> float:
         """Shots × variance of PennyLane's grouped expval, exactly, counting all groups' shots."""
-        terms = [(word, c.real) for word, c in self.hamiltonian.pauli_rep.items() if word]
-        groups = qml.pauli.compute_partition_indices([word.operation() for word, _ in terms])
-        state, total = self.solution[0], 0.0
+        return len(self.groups) * self._variances(self.groups).sum()
+
+    @cached_property
+    def sorted_cost(self) -> float:
+        """The same for sorted insertion, with the ideal shots for each group."""
+        return np.sqrt(self._variances(self.sorted_groups)).sum() ** 2
+
+    def _variances(self, groups: list[list[int]]) -> np.ndarray:
+        state = self.solution[0]
+        basis, variances = np.flatnonzero(np.abs(state) > 1e-9), []
         for group in groups:
-            image = qml.pauli.PauliSentence(terms[i] for i in group).dot(state, self.wires).ravel()
-            total += np.vdot(image, image).real - np.vdot(state, image).real ** 2
-        return len(groups) * total
+            image = self._matrix((self.terms[i] for i in group), basis) @ state[basis]
+            variances.append(np.vdot(image, image).real - np.vdot(state, image).real ** 2)
+        return np.maximum(variances, 0)
 
 
 def chain(
@@ -103,11 +158,21 @@ BUILT_IN = {
     "LiH stretched": lambda: (chain("Li H", 3.2),),
     "H2 random state": lambda: (chain("H H", 0.74), random_ansatz_state(4)),
     "LiH random state": lambda: (chain("Li H", 1.6), random_ansatz_state(12)),
+    "H4": lambda: (chain("H H H H", 1.0),),
+    "H6 stretched": lambda: (chain("H H H H H H", 1.8), None, 6),
+    "H8": lambda: (chain("H H H H H H H H", 1.0), None, 8),
+    "N2": lambda: (chain("N N", 1.1), None, 14),
+    "Hubbard 2x3": lambda: (qml.spin.fermi_hubbard("rectangle", [2, 3], 1.0, 4.0), None, 6),
+    "Heisenberg 3x4": lambda: (qml.spin.heisenberg("rectangle", [3, 4]),),
     "Heisenberg chain": lambda: (qml.sum(*_bonds(qml.X, qml.Y, qml.Z)),),
     "Ising chain": lambda: (qml.sum(*_bonds(qml.Z), *map(qml.X, range(10))),),
 }
 
 
 def load_problem(name: str, folder: Path | None = None) -> Problem:
-    """A file of `folder` by its stem, or else a built-in problem."""
-    return read_problem(folder / f"{name}.txt") if folder else Problem(name, *BUILT_IN[name]())
+    """A built-in problem, H2 at some Å, as in "H2 at 1.3", or a file of `folder` by its stem."""
+    if folder and name not in BUILT_IN:
+        return read_problem(folder / f"{name}.txt")
+    if name.startswith("H2 at "):
+        return Problem(name, chain("H H", float(name.removeprefix("H2 at "))), electrons=2)
+    return Problem(name, *BUILT_IN[name]())

@@ -1,4 +1,4 @@
-"""Shots × mean squared error against the exact value, beside grouping and classical shadows.
+"""Shots × mean squared error against the exact value, beside two ways of grouping.
 
 python -m benchmarks.shots [--folder FOLDER] [NAME ...]
 """
@@ -7,28 +7,32 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from .problems import BUILT_IN, Problem, load_problem
 from .report import mean_and_error, over_seeds, print_header, print_row, rounded, worker_pool
+from .true_variance import true_variance
 
-# The estimator of `qml.ClassicalShadow`, as the tests confirm, but fast enough for 16 qubits.
-SHADOWS = {"adapt": False, "duals": "canonical"}
+FRESH_SHOTS, MOST_COPIES, FROZEN_RUNS = 500_000, 20, 4
 
 
 def costs(problem: Problem, shots: int, options: dict, seed: int) -> tuple[float, float]:
-    """Shots × squared error, and shots × squared standard error."""
-    result = problem.estimate(shots, seed=seed, **options)
-    return shots * (result.value - problem.solution[1]) ** 2, shots * result.stderr**2
+    """Shots × squared error; and for the first seeds, shots × the true variance."""
+    result, true = problem.estimate(shots, seed=seed, **options), np.nan
+    if seed % 10_000 < FROZEN_RUNS:
+        copies = np.clip(FRESH_SHOTS // shots, 1, MOST_COPIES)
+        true = true_variance(result, problem.solution[0], copies, seed)
+    return shots * (result.value - problem.solution[1]) ** 2, shots * true
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="problems; all by default")
-    parser.add_argument(
-        "--folder", type=Path, help="read NAME.txt files instead of using qml.qchem"
-    )
+    parser.add_argument("--folder", type=Path, help="read NAME.txt files from there")
     parser.add_argument("--shots", type=int, nargs="+", default=[100_000, 10_000, 1_000])
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--duals", default="learned")
+    parser.add_argument("--circuits", action="store_true", help="allow 1.5 × PennyLane's groups")
     arguments = parser.parse_args()
     folder = arguments.folder
     names = arguments.names or (
@@ -37,19 +41,23 @@ def main() -> None:
     if not names:
         parser.error(f"{folder} has no .txt files")
 
-    print("Each cell: shots × mean squared error ± its standard error (shots × mean stderr²).")
-    print_header("Problem", *(f"{n:,} shots" for n in arguments.shots), "Grouped", "Shadows")
+    print("Each cell: shots × true variance (shots × mean squared error ± its standard error).")
+    print_header(
+        "Problem", *(f"{n:,} shots" for n in arguments.shots), "Groups", "Grouped", "Sorted"
+    )
     with worker_pool() as pool:
         for index, name in enumerate(names):
             problem = load_problem(name, folder)
-            grouped, cells = rounded(problem.grouped_cost), []
-            ours = [(shots, {"duals": arguments.duals}) for shots in arguments.shots]
-            for column, (shots, options) in enumerate([*ours, (max(arguments.shots), SHADOWS)]):
+            peers = len(problem.groups), rounded(problem.grouped_cost), rounded(problem.sorted_cost)
+            options, cells = {"duals": arguments.duals}, []
+            if arguments.circuits:
+                options["circuits"] = 3 * len(problem.groups) // 2
+            for column, shots in enumerate(arguments.shots):
                 first = 10_000 * (100 * index + column)  # no two cells share a seed
                 run = partial(costs, problem, shots, options)
-                true, claimed = over_seeds(pool, run, arguments.seeds, first)
-                cells.append(f"{mean_and_error(true)} ({rounded(claimed.mean())})")
-            print_row([name, *cells[:-1], grouped, cells[-1]])
+                errors, true = over_seeds(pool, run, arguments.seeds, first)
+                cells.append(f"{rounded(np.nanmean(true))} ({mean_and_error(errors)})")
+            print_row([name, *cells, *peers])
 
 
 if __name__ == "__main__":

@@ -93,32 +93,42 @@ def estimate_last_round(
     if not len(sums.coefficients):
         matrix = np.outer(zeros, zeros) if covariance else None
         return Statistics(sums.constants, zeros, zeros, zeros, matrix, {})
-    heavy = measured.shots * len(sums.coefficients) > _HEAVY
+    heavy = _is_heavy(measured, sums)
     with serial_blas():
         splits = split_folds(rounds, sums, duals, heavy)
-        total, tasks = None, _tasks(measured, splits, len(sums), covariance)
-        while some := list(islice(tasks, _TASKS_IN_FLIGHT if executor or not covariance else 2)):
-            if executor is None:
-                parts = map_threads(_Task.run, some, heavy)
-            else:
-                parts = [
-                    future.result() for future in [executor.submit(_Task.run, t) for t in some]
-                ]
-            total = reduce(add, parts if total is None else [total, *parts])
+        total = weigh_round(measured, splits, sums, covariance, executor)
         shifts = _shifts(measured, splits, heavy) if measured.detector else {}
-    assert total is not None
 
     # Outcomes that were all alike show no variance, though the next one may well differ.
     least = (_UNSEEN_EVENTS * sums.largest / measured.shots) ** 2
     variance = np.where(total.variance < least / 100, least, total.variance)
     return replace(
         total,
-        value=total.value + _offsets(splits, sums),
         variance=variance,
         scatter=np.maximum(total.scatter, 2 * variance**2 / measured.shots),
         unseen=np.sqrt(splits[0].unseen),
         shifts=shifts,
     )
+
+
+def weigh_round(
+    measured: Round,
+    splits: Sequence[Split],
+    sums: PauliSums,
+    covariance: bool = False,
+    executor: Executor | None = None,
+) -> Statistics:
+    """The mean and spread of a round's shots under these weights."""
+    parts: list[Statistics] = []
+    tasks = _tasks(measured, splits, len(sums), covariance)
+    # Each task's covariances may take hundreds of megabytes.
+    while some := list(islice(tasks, 2 if covariance and not executor else _TASKS_IN_FLIGHT)):
+        if executor is None:
+            parts += map_threads(_Task.run, some, _is_heavy(measured, sums))
+        else:
+            parts += [future.result() for future in [executor.submit(_Task.run, t) for t in some]]
+        parts = [reduce(add, parts)]
+    return replace(parts[0], value=parts[0].value + _offsets(splits, sums))
 
 
 def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.ndarray:
@@ -154,10 +164,14 @@ def split_folds(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: boo
     return map_threads(learn, range(FOLDS), heavy)
 
 
+def _is_heavy(measured: Round, sums: PauliSums) -> bool:
+    return measured.shots * len(sums.coefficients) > _HEAVY
+
+
 def _split(measured: Round, training: Training, sums: PauliSums) -> Split:
     mixture = measured.random is not None and len(measured.random.counts) > 1
     model = learn_state(training, len(measured.sites), blocked=measured.random is not None)
-    if measured.fixed and measured.fixed.is_tilted:
+    if measured.is_tilted:
         return split_tilted(measured, training, model, sums)
     if measured.fixed or mixture:
         return split_grouped(measured, training, model, sums)
