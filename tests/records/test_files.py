@@ -11,7 +11,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, measure, noisy, qnode
+from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, h2, measure, noisy, qnode
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORD, CALIBRATION = FIXTURES / "record-v1.povm", FIXTURES / "calibration-v1.json"
@@ -57,6 +57,23 @@ def test_version_1_files_still_open():
     assert not agrees(record.with_calibration(None).estimate(FRAGILE), truth)
     assert agrees(record.with_calibration(calibration).estimate(FRAGILE), truth, 3)
     np.testing.assert_allclose(calibration[2].errors, [[0, 0.16]], atol=0.02)
+
+
+def test_tilted_records_of_version_1_keep_their_data_and_their_precision():
+    """Version 1 made -1.1370 ± 0.0020 of these shots of `h2_ansatz`."""
+    record = povm.Record.load(FIXTURES / "record-v1-tilted.povm")
+    assert np.bincount(record.outcomes.ravel()).tolist() == [20923, 19077]
+    assert np.bincount(record.settings.ravel()).tolist() == [
+        6334,
+        6455,
+        16984,
+        2619,
+        2488,
+        2581,
+        2539,
+    ]
+    result = record.estimate(h2())
+    assert (result.value, result.stderr) == pytest.approx((-1.1370, 0.0020), abs=6e-4)
 
 
 def rewritten(tmp_path, change=None, **members):
