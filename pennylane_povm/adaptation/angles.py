@@ -65,7 +65,7 @@ class TiltedCost:
 
 def to_vectors(directions: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Directions (settings, wires, 3) of any length, and shares, as vectors."""
-    lengths = np.sqrt(shares * len(shares))[:, None, None]
+    lengths = np.sqrt(shares / shares.mean())[:, None, None]
     return directions * lengths / np.linalg.norm(directions, axis=2, keepdims=True)
 
 

@@ -12,16 +12,16 @@ class Adapt:
     """How the POVM adapts. What is left at None follows the shots and the optimiser.
 
     Args:
-        optimiser: "mixture" designs correlated settings on fixed bases. "gradient" moves every
-            parameter of a product POVM, as the paper does. "none" keeps the POVM but still
-            measures in rounds. "auto" chooses by the problem, and may also tilt a mixture's
-            bases or race the two optimisers: see docs/method.md.
+        optimiser: "auto" designs fixed settings, as docs/method.md describes, and uses "gradient"
+            for the families that it cannot. "mixture" does so in Pauli bases only. "gradient" moves
+            every parameter of a product POVM, as the paper does. "none" keeps the POVM but still
+            measures in rounds.
         first_round: the shots of the first round.
         growth: the factor from one round's shots to the next's.
         step: for "gradient", the most that an angle moves per round, in radians.
-        components: for "mixture", the most product POVMs to mix.
-        reserve: the least share of a mixture's settings that stay uniform, for the sake of other
-            observables: 10% by default, or 2% if the observable has at most three groups.
+        components: the most Pauli settings to add to those that cover the observables.
+        reserve: the share of the shots that go to random settings, for the sake of other
+            observables: 5% by default, or 2% if the observables have at most 20 groups.
         targets: more observables to adapt for, besides those that the QNode measures.
     """
 

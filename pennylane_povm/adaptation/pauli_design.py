@@ -11,7 +11,7 @@ from ..estimation.pauli_settings import PauliInformation
 from ..estimation.paulis import unique_rows
 from .letters import exchange
 
-_SHARE_STEPS, _SHARE_POWER = 6, 0.7  # Silvey's update is sure to converge at 0.5, and does at 0.7
+_SHARE_STEPS, _SHARE_POWER = 10, 0.7  # Silvey's update is sure to converge at 0.5, and does at 0.7
 _LEAST_SHARE = 1e-3  # of an even share, so that a setting can come back
 _SPLIT_SHARE = 0.3  # of a heavy setting, which a copy of it takes away to find other letters
 _LEAST_WEIGHT = 1e-3  # of a term's squared coefficient, in case the model takes it for constant

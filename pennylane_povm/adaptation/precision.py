@@ -19,7 +19,7 @@ _PART = 0.6
 _CLOSING_MARGIN, _CLOSING_FREEDOM = 1.5, 50
 _CLOSING_SHARE = 0.35  # of the shots so far, up to which the margin costs less than a round more
 _MARGIN = 1.25  # of a round that is added because the variance outran the plan
-_FAR_BELOW = 5  # an error bar this far below the target need not be trusted
+_FAR_BELOW = 2  # an error bar this far below the target need not be trusted
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,11 @@ class Round:
         return sum(len(part.outcomes) for part in self.parts)
 
     @property
+    def is_tilted(self) -> bool:
+        """Whether it has fixed settings in other bases than X, Y and Z."""
+        return self.fixed is not None and self.fixed.is_tilted
+
+    @property
     def stages(self) -> tuple[Stage, ...]:
         """Each wire's circuits. Those of the random settings come first."""
         return self.parts[-1].stages

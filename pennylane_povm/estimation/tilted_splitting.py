@@ -24,7 +24,7 @@ from .tilted_settings import (
 )
 
 # The model counts as many shots as would show an outcome of chance `doubt` this often.
-_MODEL_EVENTS = 3.0
+_MODEL_EVENTS = 2.0
 # More doubt than the fit calls for. Without it, a dozen outcomes that the model all but rules out
 # hold most of the variance, and no error bar can be trusted. It adds a third to that variance.
 _CAUTION = 0.01

@@ -1,0 +1,91 @@
+"""Settings at free angles, designed for a matrix product state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.frames import Axes
+from ..estimation.mps import fit_mps
+from ..estimation.paulis import PauliSums
+from ..estimation.rounds import Training
+from ..estimation.shots import FixedShots
+from ..estimation.tilted_settings import Dictionary
+from ..povms.povm import POVM
+from ..povms.projective import with_bases
+from .angles import TiltedCost, from_vectors, to_vectors
+from .design import Design, Outlook
+
+# Settings for each string of an average support. At 1 they can just tell the strings apart, and
+# the optimiser gets stuck; half of this costs H2 twice the shots.
+_PER_STRING = 5.6
+_MOST_SETTINGS = 108  # with a family's own bases, their outcomes fit into a byte
+_SHOTS_PER_SETTING = 30  # with fewer, the error of the model eats the gain
+_SCATTER = 1.5  # of the first directions around the Pauli ones, which are a local optimum
+_ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
+_CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
+_LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
+# A warm start keeps settings that still gain this much, unless it has the shots to repay new ones.
+_KEPT_GAIN, _SHOTS_TO_RENEW = 2.0, 30_000
+
+
+class TiltedDesigner:
+    """Turns settings, starting around the Pauli `letters` (settings, wires) that cover the terms.
+
+    Attributes:
+        count: the settings of a design.
+    """
+
+    def __init__(
+        self, start: POVM, dictionary: Dictionary, sums: PauliSums, letters: np.ndarray
+    ) -> None:
+        self._start, self._dictionary = start, dictionary
+        self._coefficients, _ = dictionary.coefficients(sums)
+        wanted = round(_PER_STRING * len(dictionary.letters) / len(dictionary.supports))
+        self.count = min(wanted, _MOST_SETTINGS)
+        paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
+        noise = np.random.default_rng(0).normal(size=paulis.shape)
+        self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
+
+    def pays(self, shots: int, unit: int) -> bool:
+        """Whether a round of so many shots, in multiples of `unit`, can gain from tilts."""
+        return shots >= self.count * max(_SHOTS_PER_SETTING, 2 * unit)
+
+    def propose(self, outlook: Outlook, training: Training, pauli: Design) -> Design | None:
+        """The design; None if it gains too little over `pauli`."""
+        state = fit_mps(training, len(self._start.locals))
+        # Turning a gate by δ moves up to δ² / 4 of the state elsewhere.
+        state = replace(state, doubt=state.doubt + _CAUTION + (outlook.distance or 0) ** 2 / 4)
+        _, covariance = self._dictionary.moments(state)
+        cost = TiltedCost(self._dictionary, self._coefficients, covariance, pauli.reserve)
+        before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
+        last, vectors = outlook.history[-1].fixed, self._first
+        if last and last.is_tilted:
+            before = cost(vectors := _vectors_of(last))[0]
+        warm = outlook.distance is not None and outlook.shots < _SHOTS_TO_RENEW
+        kept = warm and before * _KEPT_GAIN < untilted
+        vectors, after = (vectors, before) if kept else cost.descend(vectors, _ITERATIONS)
+        if after * _LEAST_GAIN > untilted:
+            return None
+
+        worth = 1.0
+        if outlook.later_shots:  # their model will have learned from this round as well
+            change = state.doubt_after(outlook.shots, training.shots) - state.doubt
+            better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
+            worth = better(vectors)[0] / after
+        return replace(self._along(vectors, pauli.reserve), worth=worth, gain=before / after)
+
+    def sketch(self, reserve: float) -> Design:
+        """A design with as many settings, and as uneven shares, as a real one."""
+        return self._along(self._first * np.linspace(1, 2, self.count)[:, None, None], reserve)
+
+    def _along(self, vectors: np.ndarray, reserve: float) -> Design:
+        directions, shares = from_vectors(vectors)
+        stages = tuple(map(with_bases, self._start.stages, directions.swapaxes(0, 1)))
+        firsts = [len(stage.angles) for stage in self._start.stages]
+        settings = np.add.outer(np.arange(len(shares)), firsts).astype(np.uint8)
+        return Design(self._start, reserve, stages, settings, shares)
+
+
+def _vectors_of(fixed: FixedShots) -> np.ndarray:
+    directions = Axes([stage.ideal_effects for stage in fixed.stages]).directions
+    return to_vectors(directions[np.arange(len(directions)), fixed.settings], fixed.expected)
