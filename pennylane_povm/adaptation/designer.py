@@ -69,7 +69,7 @@ class Designer(Planner):
                 design = replace(design, reserve=max(design.reserve, _RESERVE_BEFORE_TILTS))
         elif self._tilter and self._can_tilt(outlook, outlook.shots):
             pauli = self._pauli_design(outlook, training)
-            return self._tilter.propose(outlook, training, pauli) or pauli
+            return self._tilter.propose(self._sums, outlook, training, pauli) or pauli
         elif self.circuits and outlook.distance is None and outlook.history[-1].is_tilted:
             return Design.of(outlook.history[-1], self.start)
         else:
@@ -92,7 +92,7 @@ class Designer(Planner):
         dictionary = whole_dictionary(self._sums) if wanted and few else None
         if dictionary is None:
             return None
-        return TiltedDesigner(self.start, dictionary, self._sums, self._cover.letters)
+        return TiltedDesigner(self.start, dictionary, self._cover.letters)
 
     def _can_tilt(self, outlook: Outlook, shots: int) -> bool:
         if not outlook.may_tilt or self._tilter is None or self._axes(outlook.history).skew:

@@ -35,11 +35,8 @@ class TiltedDesigner:
         count: the settings of a design.
     """
 
-    def __init__(
-        self, start: POVM, dictionary: Dictionary, sums: PauliSums, letters: np.ndarray
-    ) -> None:
+    def __init__(self, start: POVM, dictionary: Dictionary, letters: np.ndarray) -> None:
         self._start, self._dictionary = start, dictionary
-        self._coefficients, _ = dictionary.coefficients(sums)
         wanted = round(_PER_STRING * len(dictionary.letters) / len(dictionary.supports))
         self.count = min(wanted, _MOST_SETTINGS)
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
@@ -50,13 +47,16 @@ class TiltedDesigner:
         """Whether a round of so many shots, in multiples of `unit`, can gain from tilts."""
         return shots >= self.count * max(_SHOTS_PER_SETTING, 2 * unit)
 
-    def propose(self, outlook: Outlook, training: Training, pauli: Design) -> Design | None:
+    def propose(
+        self, sums: PauliSums, outlook: Outlook, training: Training, pauli: Design
+    ) -> Design | None:
         """The design; None if it gains too little over `pauli`."""
         state = fit_mps(training, len(self._start.locals))
         # Turning a gate by δ moves up to δ² / 4 of the state elsewhere.
         state = replace(state, doubt=state.doubt + _CAUTION + (outlook.distance or 0) ** 2 / 4)
+        coefficients, _ = self._dictionary.coefficients(sums)
         _, covariance = self._dictionary.moments(state)
-        cost = TiltedCost(self._dictionary, self._coefficients, covariance, pauli.reserve)
+        cost = TiltedCost(self._dictionary, coefficients, covariance, pauli.reserve)
         before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
         last, vectors = outlook.history[-1].fixed, self._first
         if last and last.is_tilted:
