@@ -13,6 +13,8 @@ from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, flip_noise, measu
 
 pytestmark = pytest.mark.filterwarnings("error::pennylane_povm.POVMWarning")
 
+JOINT_FLIP = [np.sqrt(0.97) * np.eye(4), np.sqrt(0.03) * np.eye(4)[::-1]]
+
 
 def decaying():
     """Wire 2 is mostly 1, which its readout lets decay."""
@@ -167,7 +169,7 @@ def test_drift_is_reported_and_interleaving_follows_it():
     ("fault", "finding"),
     [
         (lambda: qml.CRX(0.5, [0, 1]), "Crosstalk.* 0 and 1"),
-        (lambda: qml.PauliError("XX", 0.03, [1, 2]), "Crosstalk.* 1 and 2"),
+        (lambda: qml.QubitChannel(JOINT_FLIP, [1, 2]), "Crosstalk.* 1 and 2"),
     ],
 )
 def test_crosstalk_is_reported(fault, finding):
