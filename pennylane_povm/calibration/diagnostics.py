@@ -1,7 +1,7 @@
 """Tests for what a fixed, qubit-by-qubit detector cannot explain: drift and crosstalk."""
 
 from collections.abc import Sequence
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
@@ -51,15 +51,18 @@ def find_crosstalk(
     """
     sizes = [rows * outcomes for rows, outcomes in shapes]
     testable = [index for index, size in enumerate(sizes) if size <= _MOST_CELLS]
-    pairs = set()
-    for i, j in permutations(testable, 2):
-        joint = np.bincount(codes[:, i] * sizes[j] + codes[:, j], weights, sizes[i] * sizes[j])
-        if _dependence_chance(joint.reshape(*shapes[i], -1)) < _FALSE_ALARM / len(testable) ** 2:
-            pairs.add((min(i, j), max(i, j)))
+    columns, alarm = np.ascontiguousarray(codes.T), _FALSE_ALARM / max(len(testable), 1) ** 2
+    pairs = []
+    for i, j in combinations(testable, 2):
+        joint = np.bincount(columns[i] * sizes[j] + columns[j], weights, sizes[i] * sizes[j])
+        joint = joint.reshape(sizes[i], sizes[j])
+        either = joint.reshape(*shapes[i], -1), joint.T.reshape(*shapes[j], -1)
+        if min(map(_dependence_chance, either)) < alarm:
+            pairs.append((i, j))
     return [
         f"Crosstalk: the readout of qubits {experiments[i].site.qubit!r} and "
         f"{experiments[j].site.qubit!r} is not independent. Calibration cannot remove that bias."
-        for i, j in sorted(pairs)
+        for i, j in pairs
     ]
 
 
