@@ -5,7 +5,7 @@
 
 import numpy as np
 from scipy.linalg import block_diag, hadamard
-from scipy.special import chdtrc
+from scipy.special import chdtri
 
 from ..povms.effects import pauli_basis
 from ..povms.stage import ZERO_STATE, rotation_transfer
@@ -26,10 +26,12 @@ def fit_readout(counts: Counts, gate: np.ndarray) -> Fit:
     diagonal = _fit_detector(inputs, counts.table, _DIAGONAL[inputs.shape[1]])
     if not counts.table.any(axis=1).all():  # counts from elsewhere probe only |0⟩ and |1⟩
         return diagonal
+    extra = (inputs.shape[1] - len(_DIAGONAL[inputs.shape[1]])) * (counts.table.shape[1] - 1)
+    needed = chdtri(extra, _COHERENCE_SIGNIFICANCE)
+    if diagonal.deviance <= needed:  # no fit can gain more than there is to explain
+        return diagonal
     general = _fit_detector(inputs, counts.table, list(range(inputs.shape[1])))
-    gain = max(diagonal.deviance - general.deviance, 0)
-    coherent = chdtrc(diagonal.freedom - general.freedom, gain) < _COHERENCE_SIGNIFICANCE
-    return general if coherent else diagonal
+    return general if diagonal.deviance - general.deviance > needed else diagonal
 
 
 def fit_povm(counts: Counts, gate: np.ndarray) -> Fit:
