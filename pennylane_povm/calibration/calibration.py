@@ -1,13 +1,14 @@
 """What is known of one backend's detectors."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from ..checks import warn
+from ..estimation.rounds import Round
 from ..files import PathLike
 from ..povms.detector import Response, Site
 from ..povms.effects import to_matrices
@@ -241,6 +242,19 @@ class Calibration:
         entry = self._counts.get(experiment.key)
         return 0 if entry is None else int(entry.table.sum())
 
+    def _rows_of(self, experiment: Experiment) -> np.ndarray | int:
+        entry = self._counts.get(experiment.key)
+        return 0 if entry is None else entry.table.sum(axis=1)
+
+    def _extends(self, other: "Calibration") -> bool:
+        """Whether this is the other with more counts. Pooling keeps the date of the first."""
+        if (self.backend, self.date) != (other.backend, other.date) or self.shots <= other.shots:
+            return False
+        return all(
+            key in self._counts and np.all(self._counts[key].table >= entry.table)
+            for key, entry in other._counts.items()
+        )
+
     def _keeping(self, stages: Iterable[Stage]) -> "Calibration":
         """This calibration without the tomography of other POVMs."""
         keys = {None, *(stage.key for stage in stages)}
@@ -292,3 +306,16 @@ class Calibration:
             f"The calibration does not cover qubit {names[0]!r} of {self._name}, only "
             f"{names[1:]}. povm.calibrate(qnode)(*args) calibrates where a circuit ends."
         )
+
+
+def with_latest(rounds: Sequence[Round], *others: Calibration | None) -> list[Round]:
+    """Each round under the largest extension of its calibration, among the rounds' and `others`.
+
+    Calibrations that overlap only in part would count as independent, which they are not.
+    """
+    detectors = dict.fromkeys([*(measured.detector for measured in rounds), *others])
+    known = sorted((d for d in detectors if isinstance(d, Calibration)), key=lambda c: -c.shots)
+    latest: dict[Any, Calibration | None] = {
+        old: next((new for new in known if new._extends(old)), None) for old in known
+    }
+    return [replace(r, detector=new) if (new := latest.get(r.detector)) else r for r in rounds]

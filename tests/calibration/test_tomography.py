@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pennylane_povm import Calibration, Dilation, Projective
+from pennylane_povm.calibration.calibration import with_latest
 from pennylane_povm.calibration.experiments import Counts, Experiment, model_experiments
 from pennylane_povm.calibration.model import gate_channel
+from pennylane_povm.estimation.rounds import Round
 from pennylane_povm.povms.detector import Site
 from pennylane_povm.povms.effects import pauli_basis, to_matrices
 from pennylane_povm.povms.povm import LocalPOVM
@@ -134,3 +136,11 @@ def test_errors_match_the_spread_of_repeated_tomography():
     ]
     spread = np.std([response.effects for response in responses], axis=0)
     np.testing.assert_allclose(spread, np.linalg.norm(responses[0].errors, axis=0), rtol=0.3)
+
+
+def test_rounds_move_only_to_a_calibration_that_extends_their_own():
+    first, more, other = (calibration_of(model_experiments(ALONE), 2_000, s) for s in range(3))
+    pooled, unrelated = first + more, other + calibration_of(model_experiments(ALONE), 9_000)
+    rounds = [Round(None, None, 1.0, (ALONE,), own) for own in (first, other, None)]
+    assert [r.detector for r in with_latest(rounds, pooled)] == [pooled, other, None]
+    assert with_latest(rounds, unrelated)[0].detector is first
