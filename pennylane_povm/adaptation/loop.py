@@ -1,9 +1,10 @@
 """The round loop: propose a design, measure it together with any calibration, and repeat."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from .memory import Recollection
 from .options import Adapt
 from .planner import Planner
 from .precision import Precision
-from .schedule import Step, is_warm, next_step, round_sizes
+from .schedule import LEAST_UNITS, Step, is_warm, next_step, round_sizes
 
 # Of a round of fixed settings. Fewer would leave many settings to chance, and some services send
 # a circuit for each unit.
@@ -32,9 +33,20 @@ _PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may ove
 _LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
 
 
+class _Turn(NamedTuple):
+    """One circuit's part in a round. Its step counts units of `repeats` shots."""
+
+    circuit: int
+    step: Step
+    shots: int
+    repeats: int
+
+
 @dataclass
 class Run:
     """One evaluation of a batch of circuits that share their sites, observables and jobs.
+
+    The rounds are planned for the leader, the circuit with the most shots.
 
     All that has been measured stays in `rounds` and `journal`, whatever interrupts the run, and
     the round under way stays in `draft`, so that going on asks for the same jobs. Each round's
@@ -49,13 +61,14 @@ class Run:
     circuits: Sequence[Placed]
     recalled: Sequence[Recollection]  # for each circuit
     sums: PauliSums
-    shots: int  # of each circuit
+    budgets: Sequence[int]  # the shots of each circuit
     shots_per_setting: int | None  # None to choose it
     precision: float | None = None
     entropy: int = 0
     on_round: list[Callable[[], None]] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
-    repeats: int = field(init=False)  # the unit of the rounds' sizes
+    shots: int = field(init=False)  # the leader's budget
+    repeats: int = field(init=False)  # the unit of the leader's rounds
     rounds: list[list[Round]] = field(init=False)  # for each circuit
     draft: Draft | None = None
     workload: Workload = field(default_factory=Workload)
@@ -64,9 +77,8 @@ class Run:
 
     def __post_init__(self) -> None:
         self.rounds = [[] for _ in self.circuits]
-        likely = self.shots if self.precision is None else min(self.shots, _LIKELY_SHOTS)
-        repeats = self.shots_per_setting or self.sampler.shots_per_setting(likely)
-        self.repeats = min(max(repeats, self.planner.least_repeats(self.shots)), self.shots)
+        self.shots = max(self.budgets)
+        self._leader, self.repeats = self.budgets.index(self.shots), self._repeats(self.shots)
         sites, stages = self.circuits[0].sites, self.planner.start.stages
         self.calibrator.check(sites, stages, self.planner.moves_bases)
 
@@ -97,22 +109,25 @@ class Run:
         calibrator, workload, calibration_shots = copy.copy(self.calibrator), Workload(), 0
         calibrator.begin(self.planner.start.stages)
         calibrator.expire()
-        sizes, left, rng = self._sizes(), self.shots, np.random.default_rng(0)
-        while step := next_step(sizes, left // self.repeats):
-            design = self.planner.sketch(self._outlook(step, Recollection()), self.shots - left)
-            draft = self._draw(calibrator, [design] * len(self.circuits), step, left, rng)
+        sizes, spent, rng = self._sizes(), [0] * len(self.circuits), np.random.default_rng(0)
+        while step := next_step(sizes, (self.shots - spent[self._leader]) // self.repeats):
+            turns = self._turns(step, spent)
+            outlook = self._outlook(max(turns, key=lambda turn: turn.shots), Recollection())
+            design = self.planner.sketch(outlook, spent[self._leader])
+            draft = self._draw(calibrator, [design] * len(turns), turns, spent, rng)
             workload += self.sampler.workload(draft.batch)
             calibration_shots += sum(probe.request.shots for probe in draft.probes)
             calibrator.assume(draft.probes)
-            left -= draft.blanks[0].shots
+            for turn in turns:
+                spent[turn.circuit] += turn.shots
         return workload, calibration_shots, len(sizes)
 
     def _sizes(self) -> list[int]:
         units, planner, adapt = self.shots // self.repeats, self.planner, self.adapt
-        recalled = min(sum(r.shots for r in each.rounds) for each in self.recalled)
+        recalled = (sum(r.shots for r in each.rounds) for each in self.recalled)
         # Circuits whose bases move would each need a tomography of their own.
         shared = planner.moves_bases and len(self.circuits) > 1
-        if adapt is None or shared or is_warm(recalled, self.shots):
+        if adapt is None or shared or all(map(is_warm, recalled, self.budgets)):
             return [units]
         chosen = adapt.first_round or adapt.growth
         job_units = 0 if chosen else self.sampler.job_shots / self.repeats / len(self.circuits)
@@ -126,7 +141,8 @@ class Run:
     def _next_step(self, gain: float = 1.0) -> Step | None:
         rounds = self.rounds[0]
         if self.precision is None:
-            return next_step(self._sizes(), self._left // self.repeats)
+            left = self.shots - self._spent[self._leader]
+            return next_step(self._sizes(), left // self.repeats)
         adapt = self.adapt or Adapt()
         most = max(self.shots, self.calibrator.budget(self.shots, pilot=False))
         plan = Precision(
@@ -144,64 +160,93 @@ class Run:
         return plan.next_step(rounds, self._parts[0, len(rounds) - 1], total, calibrated, gain)
 
     @property
-    def _left(self) -> int:
-        return self.shots - sum(measured.shots for measured in self.rounds[0])
+    def _spent(self) -> list[int]:
+        return [sum(measured.shots for measured in rounds) for rounds in self.rounds]
 
     def _next_draft(self) -> Draft | None:
         if (step := self._next_step()) is None:
             return None
-        started = bool(self.rounds[0])
+        spent, number = self._spent, len(self.rounds[self._leader])
+        turns = self._turns(step, spent)
         if step.same_design:
-            designs = [Design.of(rounds[-1], self.planner.start) for rounds in self.rounds]
+            designs = [Design.of(self.rounds[t.circuit][-1], self.planner.start) for t in turns]
         else:
-            pasts = [Recollection(own) for own in self.rounds] if started else self.recalled
-            distinct = {id(past.rounds): past for past in pasts}
             with serial_blas():
-                found = {
-                    key: self.planner.propose(self._outlook(step, past))
-                    for key, past in distinct.items()
-                }
-            designs = [found[id(past.rounds)] for past in pasts]
-            step = self._next_step(designs[0].gain) or step
-        if not started:
+                designs = self._propose(turns)
+            turns = self._turns(self._next_step(designs[0].gain) or step, spent)
+        if not number:
             self.calibrator.begin(designs[0].povm.stages)
         self.calibrator.expire()
-        rng = np.random.default_rng([self.entropy, len(self.rounds[0])])
-        return self._draw(self.calibrator, designs, step, self._left, rng)
+        rng = np.random.default_rng([self.entropy, number])
+        return self._draw(self.calibrator, designs, turns, spent, rng)
 
-    def _outlook(self, step: Step, past: Recollection) -> Outlook:
-        shots = step.units * self.repeats
+    def _turns(self, step: Step, spent: Sequence[int]) -> list[_Turn]:
+        """The leader's step, and the others' in proportion. One too short for it waits."""
+        done = spent[self._leader] + step.units * self.repeats
+        is_last, turns = self.shots - done < self.repeats, []
+        for circuit, (budget, used) in enumerate(zip(self.budgets, spent, strict=True)):
+            repeats, own = self._repeats(budget), step
+            if budget < self.shots:
+                due = budget if is_last else budget * done // self.shots
+                own = replace(step, units=(due - used) // repeats, later=(budget - due) // repeats)
+                if own.units < LEAST_UNITS and not is_last:
+                    continue
+            shots = budget - used if is_last else own.units * repeats
+            turns.append(_Turn(circuit, own, shots, repeats))
+        return turns
+
+    def _propose(self, turns: Sequence[_Turn]) -> list[Design]:
+        found: dict[Hashable, Design] = {}
+        designs = []
+        for turn in turns:
+            own = self.rounds[turn.circuit]
+            past = Recollection(own) if own else self.recalled[turn.circuit]
+            key = id(past.rounds), self.planner.fixes_settings and turn.shots
+            if key not in found:
+                found[key] = self.planner.propose(self._outlook(turn, past))
+            designs.append(found[key])
+        return designs
+
+    def _outlook(self, turn: _Turn, past: Recollection) -> Outlook:
         # Tilting takes a second for each circuit, which the many of a gradient would not repay.
         may_tilt = len(self.circuits) == 1 and self.calibrator.has_model(self.circuits[0].sites)
-        later = step.later * self.repeats
-        return Outlook(past.rounds, shots, later, self._unit(shots), past.distance, may_tilt)
+        later = turn.step.later * turn.repeats
+        return Outlook(past.rounds, turn.shots, later, self._unit(turn), past.distance, may_tilt)
 
-    def _unit(self, shots: int) -> int:
+    def _repeats(self, budget: int) -> int:
+        likely = budget if self.precision is None else min(budget, _LIKELY_SHOTS)
+        repeats = self.shots_per_setting or self.sampler.shots_per_setting(likely)
+        return min(max(repeats, self.planner.least_repeats(budget)), budget)
+
+    def _unit(self, turn: _Turn) -> int:
         if self.shots_per_setting or not self.planner.fixes_settings:
-            return self.repeats
-        return even_repeats(shots, min(self.repeats, shots // _AUTO_UNITS))
+            return turn.repeats
+        return even_repeats(turn.shots, min(turn.repeats, turn.shots // _AUTO_UNITS))
 
     def _draw(
         self,
         calibrator: Calibrator,
         designs: Sequence[Design],
-        step: Step,
-        left: int,
+        turns: Sequence[_Turn],
+        spent: Sequence[int],
         rng: np.random.Generator,
     ) -> Draft:
-        """A round's settings and probes, when so many shots are `left`."""
-        shots = step.units * self.repeats
-        shots = left if left - shots < self.repeats else shots
-        unit, blanks = self._unit(shots), []
-        for placed, design, rounds in zip(self.circuits, designs, self.rounds, strict=True):
-            weight = step.weighed(sum(measured.weight for measured in rounds), design.worth)
-            blanks.append(Round(*draw(design, shots, unit, rng), weight, placed.sites))
+        """A round's settings and probes, when each circuit has `spent` so many shots."""
+        blanks, sites = [], self.circuits[0].sites
+        for turn, design in zip(turns, designs, strict=True):
+            given = sum(measured.weight for measured in self.rounds[turn.circuit])
+            weight = turn.step.weighed(given, design.worth)
+            blanks.append(Round(*draw(design, turn.shots, self._unit(turn), rng), weight, sites))
+        leader = next(turn for turn in turns if turn.circuit == self._leader)
         to_precision = self.precision is not None
-        budget = max(step.calibration_shots, calibrator.budget(self.shots, pilot=to_precision))
-        progress = 1.0 if to_precision else 1 - (left - shots) / self.shots
-        stages = designs[0].povm.stages
+        budget = max(leader.step.calibration_shots, calibrator.budget(self.shots, to_precision))
+        progress = 1.0 if to_precision else (spent[self._leader] + leader.shots) / self.shots
+        stages, unit = designs[0].povm.stages, self._unit(leader)
         probes = calibrator.probes(self.circuits[0], stages, budget, progress, unit, rng)
-        return Draft(self.circuits, blanks, probes, budget, rng)
+        places = [turn.circuit for turn in turns]
+        return Draft(
+            [self.circuits[place] for place in places], blanks, probes, budget, rng, places
+        )
 
     def _measure(self, draft: Draft) -> None:
         measured = measure(draft, self.sampler, self.calibrator, self.journal)
@@ -215,8 +260,8 @@ class Run:
                 for rounds in self.rounds
             ]
             self._parts.clear()
-        for rounds, latest in zip(self.rounds, measured.rounds, strict=True):
-            rounds.append(latest)
+        for place, latest in zip(draft.places, measured.rounds, strict=True):
+            self.rounds[place].append(latest)
         self.draft, unused = None, self.journal.settle()
         for callback in self.on_round:
             callback()

@@ -25,6 +25,7 @@ class Draft:
     probes: list[Probe]
     calibration_shots: int  # for each tomography, should the calibration have to be renewed
     rng: np.random.Generator  # for all that follows the drawing; only copies of it are used
+    places: Sequence[int] = (0,)  # of its circuits among the run's
 
     @cached_property
     def requests(self) -> list[Request]:

@@ -31,10 +31,22 @@ class Circuit(Protocol):
 
 
 class Recollection(NamedTuple):
-    """Rounds of an earlier evaluation, and how far its parameters were from the present ones."""
+    """What is known of a circuit from an earlier evaluation.
+
+    Attributes:
+        distance: of that evaluation's parameters from the present ones.
+        cost: its shots × its variance, summed over the observables.
+    """
 
     rounds: Sequence[Round] = ()
     distance: float | None = None
+    cost: float | None = None
+
+
+class _Known(NamedTuple):
+    circuit: Circuit
+    rounds: Sequence[Round]
+    cost: float
 
 
 @dataclass
@@ -42,40 +54,47 @@ class Memory:
     """The planner of some observables, and their latest evaluations, oldest first."""
 
     planner: Planner
-    _known: list[tuple[Circuit, Sequence[Round]]] = field(default_factory=list)
+    _known: list[_Known] = field(default_factory=list)
 
     def recall(self, circuits: Sequence[Circuit]) -> list[Recollection]:
         """For each circuit, the data of the nearest one that was measured, if it is near."""
         if self.planner.moves_bases and len(circuits) > 1:
             # Their calibration needs one POVM, so they go on from the unshifted circuit's.
-            latest = Recollection(self._known[-1][1], 0.0) if self._known else Recollection()
+            latest = Recollection(self._known[-1].rounds, 0.0) if self._known else Recollection()
             return [latest] * len(circuits)
         return [
-            Recollection() if index is None else Recollection(self._known[index][1], distance)
+            Recollection()
+            if index is None
+            else Recollection(self._known[index].rounds, distance, self._known[index].cost)
             for index, distance in self._nearest(circuits)
         ]
 
-    def remember(self, circuits: Sequence[Circuit], rounds: Sequence[Sequence[Round]]) -> None:
-        """Keep each circuit's rounds, in place of those of the circuit that it followed."""
+    def remember(
+        self, circuits: Sequence[Circuit], rounds: Sequence[Sequence[Round]], costs: Sequence[float]
+    ) -> None:
+        """Keep each circuit's rounds and cost, in place of those of the one that it followed."""
         if type(self.planner) is Planner or (self.planner.moves_bases and len(circuits) > 1):
             return
         nearest = [index for index, _ in self._nearest(circuits)]
         added = []
-        for circuit, own, index in zip(circuits, rounds, nearest, strict=True):
-            kept = [*(() if index is None else self._known[index][1]), *own][-TRAINING_ROUNDS:]
+        for circuit, own, cost, index in zip(circuits, rounds, costs, nearest, strict=True):
+            kept = [*(() if index is None else self._known[index].rounds), *own][-TRAINING_ROUNDS:]
             while sum(measured.shots for measured in kept[1:]) >= _ENOUGH_SHOTS:
                 del kept[0]
-            added.append((circuit, kept))
+            if index is not None:  # heavy tails make one evaluation's variance erratic
+                cost = (cost + self._known[index].cost) / 2
+            added.append(_Known(circuit, kept, cost))
         known = [entry for index, entry in enumerate(self._known) if index not in nearest] + added
-        sizes = np.cumsum([sum(r.shots * len(r.sites) for r in own) for _, own in reversed(known)])
+        sizes = np.cumsum([sum(r.shots * len(r.sites) for r in k.rounds) for k in known[::-1]])
         self._known = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
 
     def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
         alike: dict[Hashable, list[int]] = {}
-        for index, (circuit, _) in enumerate(self._known):
-            alike.setdefault(circuit.structure, []).append(index)
+        for index, known in enumerate(self._known):
+            alike.setdefault(known.circuit.structure, []).append(index)
         tables = {
-            key: np.array([self._known[i][0].parameters for i in own]) for key, own in alike.items()
+            key: np.array([self._known[i].circuit.parameters for i in own])
+            for key, own in alike.items()
         }
         found: list[tuple[int | None, float]] = []
         for circuit in circuits:

@@ -25,15 +25,17 @@ from .passthrough import PassThrough
 from .session import Session
 from .tasks import Task
 from .tracking import track_batch, track_tape
+from .weighted_shots import weight_of
 
 
 @dataclass(frozen=True)
 class Goal:
-    """What `povm.estimate` may ask for beyond a plain call."""
+    """What `povm.estimate` and `povm.minimize` may ask for beyond a plain call."""
 
     precision: float | None = None  # of each expectation value
     checkpoint: PathLike | None = None
     separate: bool = False  # each tape adapts on its own, instead of sharing one POVM and job
+    one_round: bool = False  # no pilot, even for circuits that are new to the device
 
 
 @dataclass(eq=False)
@@ -42,6 +44,7 @@ class Evaluation:
 
     tape: int
     task: Task
+    shots: int
     run: Run = field(init=False)
     position: int = field(init=False)  # among the run's circuits
     record: Record = field(init=False)
@@ -90,7 +93,7 @@ class Batch:
         self.passthrough = PassThrough(tapes, inner, config)
         self.others: dict[int, Any] = {}
         self.evaluations: list[Evaluation] = []
-        self.runs = [self._make_run(shots, members) for shots, members in self._groups()]
+        self.runs = [self._make_run(members) for members in self._groups()]
         if goal.checkpoint is not None and len(self.evaluations) > 1:
             raise ValueError(
                 "A checkpoint holds one circuit: no broadcasting, shot vectors or transforms "
@@ -154,38 +157,48 @@ class Batch:
             work, calibration_shots, rounds = work + more, calibration_shots + shots, rounds + count
         return work, calibration_shots, rounds
 
-    def _groups(self) -> list[tuple[int, list[Evaluation]]]:
-        """The evaluations that can share a POVM and a job, each group with its shots."""
-        groups: dict[tuple[int, int, Hashable], list[Evaluation]] = {}
+    def _groups(self) -> list[list[Evaluation]]:
+        """The evaluations that can share their jobs."""
+        groups: dict[tuple[int, Hashable], list[Evaluation]] = {}
         separate = self._goal.separate or self._goal.precision is not None
         for index, task in self.tasks.items():
             for number, shots in enumerate(self.tapes[index].shots):
                 # Copies take turns so that each learns from the last, unless they are too small to.
                 turn = number if shots >= LEAST_UNITS or separate else 0
-                self.evaluations.append(Evaluation(index, task))
-                key = turn, shots, index if separate else task.batch_key
+                self.evaluations.append(Evaluation(index, task, shots))
+                key = turn, index if separate else task.batch_key
                 groups.setdefault(key, []).append(self.evaluations[-1])
-        return [(key[1], groups[key]) for key in sorted(groups, key=lambda key: key[0])]
+        return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
-    def _make_run(self, shots: int, members: list[Evaluation]) -> tuple[Run, list[Evaluation]]:
-        tasks, goal = [each.task for each in members], self._goal
+    def _make_run(self, members: list[Evaluation]) -> tuple[Run, list[Evaluation]]:
+        goal = self._goal
         with self._session.lock:
             run = self._session.make_run(
-                tasks, shots, precision=goal.precision, cold=goal.checkpoint is not None
+                [each.task for each in members],
+                [each.shots for each in members],
+                [weight_of(self.tapes[each.tape]) for each in members],
+                precision=goal.precision,
+                cold=goal.checkpoint is not None,
+                one_round=goal.one_round,
             )
         for position, each in enumerate(members):
-            each.run, each.position = run, position
+            each.run, each.position, each.shots = run, position, run.budgets[position]
         return run, members
 
     def _charge(self, members: list[Evaluation], work: Workload, calibration_shots: int) -> None:
-        """Divide a run's work among its tapes. The first takes calibration and remainders."""
-        count = len(members)
-        share = Workload(0, work.circuits // count, (work.shots - calibration_shots) // count)
+        """Divide a run's work among its tapes by their shots. The first takes all the rest."""
+        total = sum(each.shots for each in members)
+        shares = [
+            Workload(
+                circuits=work.circuits * each.shots // total,
+                shots=(work.shots - calibration_shots) * each.shots // total,
+            )
+            for each in members[1:]
+        ]
+        others = sum(shares, Workload())
         first = replace(
-            work,
-            circuits=work.circuits - (count - 1) * share.circuits,
-            shots=work.shots - (count - 1) * share.shots,
+            work, circuits=work.circuits - others.circuits, shots=work.shots - others.shots
         )
         self._calibration_shots[members[0].tape] += calibration_shots
-        for each, part in zip(members, [first, *[share] * (count - 1)], strict=True):
+        for each, part in zip(members, [first, *shares], strict=True):
             self._spent[each.tape] = self._spent.get(each.tape, Workload()) + part

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..adaptation.loop import Run
 from ..adaptation.schedule import LEAST_UNITS
 from ..checks import require_number, warn
 from ..files import PathLike
@@ -54,10 +53,10 @@ def estimate(
         batch = device.prepare(call.tapes, call.config, Goal(precision, checkpoint, call.broadcast))
         if precision is not None:
             _tighten(batch, call, precision)
-        total = sum(each.run.shots for each in batch.evaluations)
+        total = sum(each.shots for each in batch.evaluations)
         with _progress_bar(total, progress) as bar:
             for run, _ in batch.runs:
-                run.on_round.append(partial(_advance, bar, run))
+                run.on_round.append(partial(_advance, bar, batch))
             batch.measure()
         return Outputs(call, batch, batch.values).with_results(partial(_judge, batch, precision))
 
@@ -108,8 +107,9 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
     return replace(result, converged=converged)
 
 
-def _advance(bar: Any, run: Run) -> None:
-    bar.update(sum(rounds[-1].shots for rounds in run.rounds))
+def _advance(bar: Any, batch: Batch) -> None:
+    rounds = (r for each in batch.evaluations for r in each.run.rounds[each.position])
+    bar.update(sum(measured.shots for measured in rounds) - bar.n)
 
 
 def _progress_bar(shots: int, progress: bool | None) -> Any:

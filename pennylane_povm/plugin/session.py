@@ -8,6 +8,7 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 from .. import limits
+from ..adaptation.allocation import pool_shots
 from ..adaptation.loop import Run
 from ..adaptation.memory import Memory, Recollection, choose_planner
 from ..calibration.calibration import Calibration
@@ -67,26 +68,29 @@ class Session:
     def make_run(
         self,
         tasks: Sequence[Task],
-        shots: int,
+        shots: Sequence[int],
+        weights: Sequence[float | None],
         *,
         precision: float | None = None,
         cold: bool = False,
+        one_round: bool = False,
     ) -> Run:
-        """A checked run of tasks with equal `batch_key`."""
-        outcomes = shots * len(tasks) * len(tasks[0].wires)
+        """A checked run of tasks with equal `batch_key`. Those with weights pool their shots."""
+        outcomes = sum(shots) * len(tasks[0].wires)
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
         memory, repeats = self._memory(tasks[0]), self.options.shots_per_setting
         circuits = [task.circuit for task in tasks]
+        recalled = [Recollection()] * len(tasks) if cold else memory.recall(circuits)
         return Run(
             self.sampler,
             self.calibrator,
             memory.planner,
-            self.options.adaptation,
+            None if one_round else self.options.adaptation,
             self.options.duals,
             [task.placed for task in tasks],
-            [Recollection()] * len(tasks) if cold else memory.recall(circuits),
+            recalled,
             tasks[0].sums,
-            shots,
+            pool_shots(shots, weights, [past.cost for past in recalled]),
             None if repeats == "auto" else int(repeats),
             precision,
         )
@@ -112,10 +116,10 @@ class Session:
         try:
             run.execute()
         except BaseException as error:
-            if run.rounds[0] or run.journal.jobs:
+            if (finished := max(map(len, run.rounds))) or run.journal.jobs:
                 jobs = ", ".join(run.journal.ids) or "none"
                 error.add_note(
-                    f"The POVM device's `records` keep {len(run.rounds[0])} finished rounds, and "
+                    f"The POVM device's `records` keep {finished} finished rounds, and "
                     f"its `job_ids` the jobs that were sent: {jobs}."
                 )
             if checkpoint is None and (unfinished := Unfinished.of(run, tasks)):
@@ -131,7 +135,8 @@ class Session:
             self.records += records
             self.job_ids += run.journal.ids
             charge(run.workload, run.calibration_shots - restored)
-        self._memory(tasks[0]).remember([task.circuit for task in tasks], run.rounds)
+        costs = [r.shots * run.statistics(i)[-1].variance.sum() for i, r in enumerate(records)]
+        self._memory(tasks[0]).remember([task.circuit for task in tasks], run.rounds, costs)
         return records
 
     def calibrate(
