@@ -69,7 +69,7 @@ class Designer(Planner):
                 design = replace(design, reserve=max(design.reserve, _RESERVE_BEFORE_TILTS))
         elif self._tilter and self._can_tilt(outlook, outlook.shots):
             pauli = self._pauli_design(outlook, training)
-            return self._tilter.propose(self._sums, outlook, training, pauli) or pauli
+            return self._tilter.propose(self._sums, outlook, training, pauli)
         elif self.circuits and outlook.distance is None and outlook.history[-1].is_tilted:
             return Design.of(outlook.history[-1], self.start)
         else:

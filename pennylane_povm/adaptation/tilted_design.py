@@ -49,8 +49,8 @@ class TiltedDesigner:
 
     def propose(
         self, sums: PauliSums, outlook: Outlook, training: Training, pauli: Design
-    ) -> Design | None:
-        """The design; None if it gains too little over `pauli`."""
+    ) -> Design:
+        """The design, which is `pauli` if tilts gain too little."""
         state = fit_mps(training, len(self._start.locals))
         # Turning a gate by δ moves up to δ² / 4 of the state elsewhere.
         state = replace(state, doubt=state.doubt + _CAUTION + (outlook.distance or 0) ** 2 / 4)
@@ -64,15 +64,18 @@ class TiltedDesigner:
         warm = outlook.distance is not None and outlook.shots < _SHOTS_TO_RENEW
         kept = warm and before * _KEPT_GAIN < untilted
         vectors, after = (vectors, before) if kept else cost.descend(vectors, _ITERATIONS)
-        if after * _LEAST_GAIN > untilted:
-            return None
-
-        worth = 1.0
-        if outlook.later_shots:  # their model will have learned from this round as well
-            change = state.doubt_after(outlook.shots, training.shots) - state.doubt
-            better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
-            worth = better(vectors)[0] / after
-        return replace(self._along(vectors, pauli.reserve), worth=worth, gain=before / after)
+        design, predicted = pauli, untilted
+        if after * _LEAST_GAIN < untilted:
+            design, predicted = (
+                replace(self._along(vectors, pauli.reserve), gain=before / after),
+                after,
+            )
+        if not outlook.later_shots:
+            return design
+        # Later rounds will have learned from this one as well, and turned their angles to that.
+        change = state.doubt_after(outlook.shots, training.shots) - state.doubt
+        better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
+        return replace(design, worth=min(better(vectors)[0] / predicted, 1) ** 2)
 
     def sketch(self, reserve: float) -> Design:
         """A design with as many settings, and as uneven shares, as a real one."""
