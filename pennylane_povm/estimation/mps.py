@@ -59,7 +59,9 @@ def fit_mps(training: Training, wires: int) -> MatrixProductState:
     if len(counts) > _FULL_ROWS:
         parameters = _adam(likelihood, bras, counts / shots, rng)
     else:
-        parameters = _descend(likelihood, bras, counts, rng)
+        parameters = (
+            _descend(likelihood, bras, counts, rng) if shots else likelihood.random_start(rng)
+        )
     tensors, noise = likelihood.unpack(parameters.astype(float))
     doubt = -np.log1p(-min(noise, 0.99)) * min(1, _NOISE_WIRES / wires)
     return MatrixProductState(tensors, doubt + _PRIOR_SHOTS / max(shots, 1))
@@ -140,7 +142,7 @@ def _descend(
     likelihood: _Likelihood, bras: np.ndarray, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """L-BFGS. It can lose a small part of the state to the noise, so noise calls for a restart."""
-    shots, fits = max(counts.sum(), 1), []
+    shots, fits = counts.sum(), []
     options = {"maxiter": _ITERATIONS, "ftol": _SETTLED / shots}
     for _ in range(_STARTS):
         start, data = likelihood.random_start(rng), (bras, counts / shots)

@@ -74,6 +74,7 @@ def test_tilted_records_of_version_1_keep_their_data_and_their_precision():
     ]
     result = record.estimate(h2())
     assert (result.value, result.stderr) == pytest.approx((-1.1370, 0.0020), abs=6e-4)
+    assert agrees(record.estimate(h2(), duals="canonical"), result.value)
 
 
 def rewritten(tmp_path, change=None, **members):
