@@ -56,8 +56,10 @@ def find_crosstalk(
     for i, j in combinations(testable, 2):
         joint = np.bincount(columns[i] * sizes[j] + columns[j], weights, sizes[i] * sizes[j])
         joint = joint.reshape(sizes[i], sizes[j])
-        either = joint.reshape(*shapes[i], -1), joint.T.reshape(*shapes[j], -1)
-        if min(map(_dependence_chance, either)) < alarm:
+        tables = [joint.reshape(*shapes[i], -1), joint.T.reshape(*shapes[j], -1)]
+        if experiments[i].is_native_readout and experiments[j].is_native_readout:
+            tables += [table[:2, :, :4] for table in tables]  # |0⟩ and |1⟩ alone show it soonest
+        if min(map(_dependence_chance, tables)) < alarm:
             pairs.append((i, j))
     return [
         f"Crosstalk: the readout of qubits {experiments[i].site.qubit!r} and "
