@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..calibration.calibration import with_latest
 from ..calibration.calibrator import Calibrator
+from ..calibration.ledger import Served
+from ..calibration.need import Need
 from ..checks import warn
 from ..compute import serial_blas
 from ..estimation.estimator import estimate_last_round
@@ -31,6 +34,7 @@ from .schedule import LEAST_UNITS, Step, is_warm, next_step, round_sizes
 _AUTO_UNITS = 8_000
 _PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may overshoot the need
 _LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
+_ASSESSED_CIRCUITS = 8  # of a batch, to learn what it needs of the calibration
 
 
 class _Turn(NamedTuple):
@@ -93,34 +97,84 @@ class Run:
                     with suppress(Exception), self.journal.closed():
                         self._measure(draft)
                 raise
+        if self.calibrator.can_top_up and self.workload.shots:
+            need = self._need()
+            self.calibrator.ledger.remember(self._question, need)
+            self.calibrator.settle(need, self._served, self.circuits[0].sites)
 
     def statistics(self, circuit: int = 0) -> list[Statistics]:
         """The estimate after each round; the last uses all of them."""
         rounds = self.rounds[circuit]
-        for index in range(len(rounds)):
-            if (circuit, index) not in self._parts:
-                part = estimate_last_round(rounds[: index + 1], self.sums, self.duals)
-                self._parts[circuit, index] = part
-        parts = [self._parts[circuit, index] for index in range(len(rounds))]
+        parts = [self._part(circuit, index) for index in range(len(rounds))]
         return running_means(parts, [measured.weight for measured in rounds])
 
+    def update_calibration(self) -> bool:
+        """Use the counts that later runs have added to the calibration; False if none."""
+        rounds = [with_latest(own, self.calibrator.calibration) for own in self.rounds]
+        if changed := rounds != self.rounds:
+            self.rounds = rounds
+            self._parts.clear()
+        return changed
+
     def forecast(self) -> tuple[Workload, int, int]:
-        """The workload, calibration shots and rounds of a run to the cap. Nothing is sent."""
+        """The workload, calibration shots and rounds of a run to the cap. Nothing is sent.
+
+        Where the outcomes will decide the calibration's shots, it counts the most that they can.
+        """
         calibrator, workload, calibration_shots = copy.copy(self.calibrator), Workload(), 0
         calibrator.begin(self.planner.start.stages)
         calibrator.expire()
         sizes, spent, rng = self._sizes(), [0] * len(self.circuits), np.random.default_rng(0)
+        need, served = calibrator.ledger.recall(self._question), list[Served]()
         while step := next_step(sizes, (self.shots - spent[self._leader]) // self.repeats):
             turns = self._turns(step, spent)
             outlook = self._outlook(max(turns, key=lambda turn: turn.shots), Recollection())
             design = self.planner.sketch(outlook, spent[self._leader])
-            draft = self._draw(calibrator, [design] * len(turns), turns, spent, rng)
+            draft = self._draw(calibrator, [design] * len(turns), turns, spent, need, served, rng)
+            served += _serving(draft.places, draft.blanks)
+            need = Need.most(self.circuits[0].sites) if self._follows_need else need
             workload += self.sampler.workload(draft.batch)
             calibration_shots += sum(probe.request.shots for probe in draft.probes)
             calibrator.assume(draft.probes)
             for turn in turns:
                 spent[turn.circuit] += turn.shots
         return workload, calibration_shots, len(sizes)
+
+    def _part(self, circuit: int, index: int) -> Statistics:
+        """The estimate from one round alone."""
+        if (circuit, index) not in self._parts:
+            rounds = self.rounds[circuit][: index + 1]
+            self._parts[circuit, index] = estimate_last_round(rounds, self.sums, self.duals)
+        return self._parts[circuit, index]
+
+    @property
+    def _question(self) -> Hashable:
+        return type(self).__name__, self.sums.fingerprint, self.circuits[0].sites
+
+    @property
+    def _served(self) -> list[Served]:
+        """The rounds that the present calibration is read with."""
+        return [
+            Served(circuit, measured.stages, measured.shots)
+            for circuit, rounds in enumerate(self.rounds)
+            for measured in rounds
+            if measured.detector is self.calibrator.calibration
+        ]
+
+    @property
+    def _follows_need(self) -> bool:
+        """Whether the probes change from round to round. Against drift, all must look alike."""
+        plan = self.calibrator.plan
+        return plan is not None and not plan.shots and not (plan.interleave and not self.precision)
+
+    def _need(self, gain: float = 1.0) -> Need:
+        """What the latest rounds ask of the calibration, with a design `gain` times better."""
+        started = [circuit for circuit, rounds in enumerate(self.rounds) if rounds]
+        sample = started[:: -(-len(started) // _ASSESSED_CIRCUITS)]
+        parts = [self._part(circuit, len(self.rounds[circuit]) - 1) for circuit in sample]
+        latest = [self.rounds[circuit][-1] for circuit in sample]
+        sampling = sum(p.variance.sum() * r.shots for p, r in zip(parts, latest, strict=True))
+        return self.calibrator.assess(latest[0], parts, sampling / gain)
 
     def _sizes(self) -> list[int]:
         units, planner, adapt = self.shots // self.repeats, self.planner, self.adapt
@@ -144,20 +198,19 @@ class Run:
             left = self.shots - self._spent[self._leader]
             return next_step(self._sizes(), left // self.repeats)
         adapt = self.adapt or Adapt()
-        most = max(self.shots, self.calibrator.budget(self.shots, pilot=False))
         plan = Precision(
             self.precision,
             self.shots // self.repeats,
             self.repeats,
             adapt.growth or _PRECISION_GROWTH,
-            most if self.calibrator.can_top_up else 0,
+            self.shots if self.calibrator.can_top_up else 0,
             self.sampler.job_shots,
         )
         if not rounds:
             return plan.pilot(adapt.first_round)
         total = self.statistics()[-1]
-        calibrated = self.calibrator.least_shots(rounds[-1].sites, rounds[-1].stages)
-        return plan.next_step(rounds, self._parts[0, len(rounds) - 1], total, calibrated, gain)
+        calibrated = self._need().worth if self.calibrator.can_top_up else 0
+        return plan.next_step(rounds, self._part(0, len(rounds) - 1), total, calibrated, gain)
 
     @property
     def _spent(self) -> list[int]:
@@ -178,7 +231,10 @@ class Run:
             self.calibrator.begin(designs[0].povm.stages)
         self.calibrator.expire()
         rng = np.random.default_rng([self.entropy, number])
-        return self._draw(self.calibrator, designs, turns, spent, rng)
+        need = self.calibrator.ledger.recall(self._question)
+        if number and self._follows_need:
+            need = self._need(designs[0].gain)
+        return self._draw(self.calibrator, designs, turns, spent, need, self._served, rng)
 
     def _turns(self, step: Step, spent: Sequence[int]) -> list[_Turn]:
         """The leader's step, and the others' in proportion. One too short for it waits."""
@@ -229,6 +285,8 @@ class Run:
         designs: Sequence[Design],
         turns: Sequence[_Turn],
         spent: Sequence[int],
+        need: Need,
+        served: Sequence[Served],
         rng: np.random.Generator,
     ) -> Draft:
         """A round's settings and probes, when each circuit has `spent` so many shots."""
@@ -238,12 +296,17 @@ class Run:
             weight = turn.step.weighed(given, design.worth)
             blanks.append(Round(*draw(design, turn.shots, self._unit(turn), rng), weight, sites))
         leader = next(turn for turn in turns if turn.circuit == self._leader)
-        to_precision = self.precision is not None
-        budget = max(leader.step.calibration_shots, calibrator.budget(self.shots, to_precision))
-        progress = 1.0 if to_precision else (spent[self._leader] + leader.shots) / self.shots
-        stages, unit = designs[0].povm.stages, self._unit(leader)
-        probes = calibrator.probes(self.circuits[0], stages, budget, progress, unit, rng)
-        places = [turn.circuit for turn in turns]
+        places, placed, unit = [t.circuit for t in turns], self.circuits[0], self._unit(leader)
+        if calibrator.can_top_up:
+            # A precision's own demand can wait for its last round, which knows best.
+            least = 0 if leader.step.later else leader.step.calibration_shots
+            served = [*served, *_serving(places, blanks)]
+            probes = calibrator.probes_for(need, served, placed, least, unit, rng)
+            budget = leader.shots
+        else:
+            budget = (calibrator.plan and calibrator.plan.shots) or 0
+            progress = 1.0 if self.precision else (spent[self._leader] + leader.shots) / self.shots
+            probes = calibrator.probes(placed, blanks[0].stages, budget, progress, unit, rng)
         return Draft(
             [self.circuits[place] for place in places], blanks, probes, budget, rng, places
         )
@@ -269,3 +332,7 @@ class Run:
             warn(f"The resumed round differed from its jobs {unused}, and was measured anew.")
         for warning in measured.warnings:
             warn(warning)
+
+
+def _serving(places: Sequence[int], blanks: Sequence[Round]) -> list[Served]:
+    return [Served(place, r.stages, r.shots) for place, r in zip(places, blanks, strict=True)]

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..calibration.calibration import Calibration
-from ..calibration.calibrator import Calibrator, Probe
+from ..calibration.calibrator import Calibrator
+from ..calibration.probes import Probe
 from ..estimation.rounds import Round
 from ..samplers.base import Placed, Request, Sampler, Workload
 from ..samplers.journal import Journal, Period

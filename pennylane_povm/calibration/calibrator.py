@@ -3,28 +3,33 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from math import gcd
 from typing import Any
 
 import numpy as np
 
 from ..checks import require_choice, require_count, require_number, warn
+from ..estimation.rounds import Round
+from ..estimation.statistics import Statistics
 from ..povms.detector import Site
 from ..povms.stage import Stage
-from ..samplers.base import Placed, Request, even_repeats
+from ..samplers.base import Placed, Request
 from .calibration import Calibration
 from .diagnostics import find_crosstalk
 from .experiments import KINDS, Counts, Experiment, model_experiments
+from .ledger import Ledger, Served, least_shots
 from .model import gate_channel
+from .need import Need, assess
+from .probes import Probe
 from .storage import Conditions
 
 _LEAST_SHOTS = 200
-_AUTO_SHOTS = (10_000, 50_000)
-_PILOT_SHOTS = 4_000
-_CIRCUITS = 100  # enough combinations of neighbours' probes to show crosstalk
-_MOST_CIRCUITS = 2_000
+# The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
+# cost, and is spared a new fit in most evaluations of a VQE.
+_SLACK, _DEFAULT_SLACK = 0.05, 0.1
 _STALE = timedelta(days=1)
 
 
@@ -33,8 +38,8 @@ class CalibrationPlan:
     """How a device calibrates itself.
 
     Args:
-        shots: for each tomography, of all qubits in parallel. By default an evaluation's shots,
-            kept between 10,000 and 50,000, and more if `precision=` needs them.
+        shots: for each tomography, of all qubits in parallel. By default it grows with the shots
+            that it serves, as far as that lowers the error more than measuring would.
         method: "model" measures the parts of a detector model once, and predicts any POVM from
             it. "tomography" measures each POVM as implemented, again whenever it changes. "both"
             steers by the model and estimates by tomography, as the paper does. "auto" takes
@@ -59,32 +64,6 @@ class CalibrationPlan:
         gate_channel(self.gate_noise)
 
 
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """One kind of experiment, on all the qubits that need it at once."""
-
-    experiments: tuple[Experiment, ...]
-    request: Request
-
-    @classmethod
-    def of(
-        cls,
-        placed: Placed,
-        experiments: Sequence[Experiment],
-        settings: np.ndarray,
-        repeats: np.ndarray,
-    ) -> "Probe":
-        """The probe that runs these rows (settings, experiments) of the experiments' circuits."""
-        request = Request(
-            Placed(tuple(experiment.site for experiment in experiments), placed.circuit),
-            tuple(experiment.circuits for experiment in experiments),
-            np.ascontiguousarray(settings, np.min_scalar_type(settings.max())),
-            repeats,
-            blank=experiments[0].kind != "ancilla" or placed.circuit is None,
-        )
-        return cls(tuple(experiments), request)
-
-
 class Calibrator:
     """Holds a device's calibration. Without a plan it only guards a given one."""
 
@@ -98,6 +77,7 @@ class Calibrator:
         self.calibration = source if isinstance(source, Calibration) else None
         self._backend, self._conditions = backend, conditions
         self._assumed: Counter[Hashable] = Counter()
+        self.ledger = Ledger()
         self.wait = 0.0  # the seconds that the last round took, queue included
         if self.calibration is not None:
             self.calibration.require_fit(backend, conditions)
@@ -117,12 +97,6 @@ class Calibrator:
         if self.plan is not None:
             return self.plan.method in ("auto", "model")
         return self.calibration is None or all(map(self.calibration.noise, sites))
-
-    def budget(self, shots: int, pilot: bool) -> int:
-        """The shots of each tomography for an evaluation, or for the pilot of a precision run."""
-        if self.plan is None:
-            return 0
-        return self.plan.shots or (_PILOT_SHOTS if pilot else int(np.clip(shots, *_AUTO_SHOTS)))
 
     def check(self, sites: Sequence[Site], stages: Sequence[Stage], stages_change: bool) -> None:
         """Refuse a given calibration that does not fit."""
@@ -166,26 +140,61 @@ class Calibrator:
         stages: Sequence[Stage],
         shots: int,
         progress: float,
-        repeats: int,
+        unit: int,
         rng: np.random.Generator,
     ) -> list[Probe]:
-        """What is missing for each tomography to have `shots`.
+        """What is missing for each tomography to have `shots`, with no regard to any question.
 
         Interleaved tomography keeps pace with `progress`, the part of the run that will be done.
-        Probes take the round's `repeats` (0 for none) if they can, so that both share one job.
+        `unit` is that of the round's repeats, or 0 for none.
         """
         if self.plan is None:
             return []
         if self.plan.interleave:
             shots = max(_LEAST_SHOTS, round(shots * progress))
-        wanted = [e for pair in zip(placed.sites, stages, strict=True) for e in self._needs(*pair)]
-        missing = {experiment: shots - self._shots_of(experiment) for experiment in wanted}
-        probes = []
-        for kind in KINDS:
-            chosen = [e for e in wanted if e.kind == kind and missing[e] > shots // 20]
-            if chosen:
-                probes.append(_probe(placed, chosen, max(missing[e] for e in chosen), repeats, rng))
-        return probes
+        elif self.plan.shots:
+            unit = gcd(unit, shots)  # to spend just what the user asked for
+        experiments = [e for own in self._experiments(placed.sites, stages) for e in own]
+        wanted = {e: max(shots, self._least(e)) * e.weights / e.weights.sum() for e in experiments}
+        return self._top_up(placed, wanted, _SLACK, unit, rng)
+
+    def probes_for(
+        self,
+        need: Need,
+        served: Sequence[Served],
+        placed: Placed,
+        least: int,
+        unit: int,
+        rng: np.random.Generator,
+    ) -> list[Probe]:
+        """What the default calibration lacks, once it has `served` these rounds of a run.
+
+        The last of them is yet to be measured. A precision may ask for the worth of `least` shots.
+        """
+        assert self.plan is not None
+        by_wire, wanted = self._experiments(placed.sites, served[-1].stages), {}
+        falls_short = least > need.worth
+        for e, account in self.ledger.after(self.calibration, by_wire, need, served).items():
+            wanted[e] = account.wanted(e)
+            if falls_short or not e.is_native_readout:  # the tomography of a new POVM starts empty
+                asked = np.maximum(least * need.shares_of(e), self._rows_of(e))
+                wanted[e] = np.maximum(wanted[e], asked)
+        slack = 0.0 if self.plan.interleave or falls_short else _DEFAULT_SLACK
+        return self._top_up(placed, wanted, slack, unit, rng)
+
+    def assess(self, measured: Round, parts: Sequence[Statistics], sampling: float) -> Need:
+        """The need of estimates from rounds like this one, whose s sum to `sampling`."""
+        assert isinstance(measured.detector, Calibration)
+        stages = measured.stages
+        used = list(zip(stages, self._experiments(measured.sites, stages), strict=True))
+        return assess(measured.detector, used, parts, sampling)
+
+    def settle(self, need: Need, served: Sequence[Served], sites: Sequence[Site]) -> None:
+        """Credit the calibration with the rounds of a finished run."""
+        if self.calibration is not None and served:
+            by_wire = self._experiments(sites, served[-1].stages)
+            accounts = self.ledger.after(self.calibration, by_wire, need, served)
+            self.ledger.enter(self.calibration, accounts)
 
     def renewal(
         self, request: Request, sent: Sequence[Probe], shots: int, rng: np.random.Generator
@@ -194,7 +203,8 @@ class Calibrator:
         fresh = copy.copy(self)
         fresh.calibration = None
         fresh.assume(sent)
-        if fresh.least_shots(request.placed.sites, request.stages):
+        by_wire = self._experiments(request.placed.sites, request.stages)
+        if all(fresh._shots_of(experiment) for own in by_wire for experiment in own):
             return []
         return fresh.probes(request.placed, request.stages, shots, 1.0, 0, rng)
 
@@ -242,38 +252,54 @@ class Calibrator:
             {e.key: probe.request.shots for probe in probes for e in probe.experiments}
         )
 
-    def least_shots(self, sites: Sequence[Site], stages: Sequence[Stage]) -> int:
-        """The shots of the smallest tomography that these stages rely on; 0 without a plan."""
-        if self.plan is None:
-            return 0
-        pairs = zip(sites, stages, strict=True)
-        return min(self._shots_of(e) for pair in pairs for e in self._needs(*pair))
+    def _top_up(
+        self,
+        placed: Placed,
+        wanted: Mapping[Experiment, np.ndarray],
+        slack: float,
+        unit: int,
+        rng: np.random.Generator,
+    ) -> list[Probe]:
+        """The probes that make up for the shots that each experiment's circuits lack."""
+        missing = {e: round(rows.sum()) - self._shots_of(e) for e, rows in wanted.items()}
+        probes = []
+        for kind in KINDS:
+            own = [e for e in wanted if e.kind == kind]
+            if chosen := [e for e in own if missing[e] > slack * wanted[e].sum()]:
+                if self.can_top_up:  # the other qubits are probed for free
+                    chosen = own
+                shots = max(max(missing[e], self._least(e)) for e in chosen)
+                lacking = [self._lacking(e, wanted[e], shots) for e in chosen]
+                probes.append(Probe.draw(placed, chosen, lacking, shots, unit, rng))
+        return probes
+
+    def _lacking(self, experiment: Experiment, rows: np.ndarray, shots: int) -> np.ndarray:
+        """How to divide more shots, for all of them to come nearest to the proportions `rows`."""
+        if not experiment.is_native_readout:
+            return experiment.weights
+        total = self._shots_of(experiment) + shots
+        return np.maximum(rows * total / rows.sum() - self._rows_of(experiment), 0)
+
+    def _least(self, experiment: Experiment) -> int:
+        return least_shots(experiment) if self.can_top_up else 0
+
+    def _rows_of(self, experiment: Experiment) -> np.ndarray | int:
+        return self.calibration._rows_of(experiment) if self.calibration else 0
 
     def _shots_of(self, experiment: Experiment) -> int:
         measured = self.calibration._shots_of(experiment) if self.calibration else 0
         return measured + self._assumed[experiment.key]
 
-    def _needs(self, site: Site, stage: Stage) -> list[Experiment]:
+    def _experiments(
+        self, sites: Sequence[Site], stages: Sequence[Stage]
+    ) -> list[list[Experiment]]:
+        """For each wire, those that its stage relies on. The last gives its effects."""
         assert self.plan is not None
-        method = self.plan.method
-        if method == "auto":
-            method = "tomography" if stage.has_ancilla else "model"
-        model = [] if method == "tomography" else model_experiments(site)
-        return model if method == "model" else [*model, Experiment("stage", site, stage)]
-
-
-def _probe(
-    placed: Placed,
-    experiments: list[Experiment],
-    shots: int,
-    repeats: int,
-    rng: np.random.Generator,
-) -> Probe:
-    patterns = [experiment.pattern for experiment in experiments]
-    cycle = max(map(len, patterns))
-    if not repeats or not 2 * cycle <= shots // repeats <= _MOST_CIRCUITS:
-        repeats = even_repeats(shots, shots // max(_CIRCUITS, 2 * cycle))
-    count = max(shots // repeats, cycle)
-    # Independent orders on each qubit put every probe beside every other.
-    settings = np.array([rng.permutation(np.resize(pattern, count)) for pattern in patterns]).T
-    return Probe.of(placed, experiments, settings, np.full(count, repeats))
+        found = []
+        for site, stage in zip(sites, stages, strict=True):
+            method = self.plan.method
+            if method == "auto":
+                method = "tomography" if stage.has_ancilla else "model"
+            model = [] if method == "tomography" else model_experiments(site)
+            found.append(model if method == "model" else [*model, Experiment("stage", site, stage)])
+        return found

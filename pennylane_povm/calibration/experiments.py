@@ -46,6 +46,11 @@ class Experiment:
         return self.kind, self.site, self.stage and self.stage.key
 
     @property
+    def is_native_readout(self) -> bool:
+        """Whether it probes one qubit's own measurement, with the six `PROBE_STATES`."""
+        return self.kind == "readout" and self.site.ancilla is None
+
+    @property
     def circuits(self) -> Stage:
         """The circuits to run, in the order of the rows of the counts."""
         if self.stage is not None and self.kind == "stage":
@@ -67,13 +72,11 @@ class Experiment:
         return Stage("sa", np.array(list(product(PROBE_STATES, PROBE_STATES))))
 
     @property
-    def pattern(self) -> np.ndarray:
-        """One cycle through the circuits: each once, then repeats of those that matter most."""
-        rows = np.arange(len(self.circuits.angles))
+    def weights(self) -> np.ndarray:
+        """How often each circuit runs in a cycle, for a calibration without a question."""
         if self.kind != "readout":
-            return rows
-        weights = _READOUT_WEIGHTS if self.site.ancilla is None else _PAIR_READOUT_WEIGHTS
-        return np.concatenate([rows[weights > cycle] for cycle in range(weights.max())])
+            return np.ones(len(self.circuits.angles), int)
+        return _READOUT_WEIGHTS if self.site.ancilla is None else _PAIR_READOUT_WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)

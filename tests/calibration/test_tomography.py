@@ -66,7 +66,7 @@ def calibration_of(experiments, shots, seed=0, tilt=0.0):
     for experiment in experiments:
         excited = 0.04 if experiment.kind == "ancilla" else 0.0  # the ansatz disturbs the ancilla
         probabilities = true_effects(experiment.circuits, tilt, excited)[..., 0, 0].real
-        trials = shots * np.bincount(experiment.pattern) // len(experiment.pattern)
+        trials = shots * experiment.weights // experiment.weights.sum()
         counts.append(Counts(experiment, rng.multinomial(trials, probabilities)))
     return Calibration("test", datetime.now(UTC), shots, counts, gate_channel(GATE_NOISE))
 

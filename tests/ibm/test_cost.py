@@ -24,7 +24,9 @@ def test_leftover_shots_and_calibration_share_few_jobs(cloud, shots, jobs):
     forecast, result = plan(device, shots), estimate(device, shots)
     assert len(cloud.jobs) == result.rounds == forecast.jobs <= jobs
     assert sum(job.shots for job in cloud.jobs) == shots + result.calibration_shots
-    assert (result.shots, result.calibration_shots) == (shots, forecast.calibration_shots)
+    assert result.shots == shots
+    assert result.calibration_shots <= forecast.calibration_shots
+    assert result.rounds > 1 or result.calibration_shots == forecast.calibration_shots
     assert agrees(result, TRUTH)
 
 
