@@ -3,6 +3,7 @@
 WIRES = 1_000
 OUTCOMES = 1_000_000_000  # shots × wires in one batch of circuits; each takes up to 4 bytes
 LETTERS = 100_000_000  # Pauli terms × wires in one call
+PROJECTED_TERMS = 500_000  # of the observables times the projector onto a symmetry sector
 MATRIX_WIRES = 8  # of an observable given as a matrix
 DENSITY_WIRES = 6  # of a reduced density matrix
 COVARIANCE_OBSERVABLES = 5_000
