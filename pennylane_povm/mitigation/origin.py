@@ -1,0 +1,71 @@
+"""What a record knows of its circuit, so that it can be mitigated later."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .conserved import Conserved
+from .reference import Reference
+
+
+class Proof:
+    """What a circuit conserves, worked out only if someone asks."""
+
+    def __init__(self, source: Callable[[], Conserved | None] | Conserved | None) -> None:
+        self._source = source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Proof, (self.if_possible(),)
+
+    @cached_property
+    def conserved(self) -> Conserved | None:
+        """None if the circuit is unknown."""
+        return self._source() if callable(self._source) else self._source
+
+    def if_possible(self) -> Conserved | None:
+        """As `conserved`, but a gate that defeats the proof must not keep data from being saved."""
+        try:
+            return self.conserved
+        except Exception:
+            return None
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The symmetries that a record's circuit keeps, and the reference measured beside it."""
+
+    proof: Proof
+    reference: Reference | None = None
+
+    @classmethod
+    def unknown(cls) -> "Origin":
+        """That of data from elsewhere."""
+        return cls(Proof(None))
+
+    def __and__(self, other: "Origin") -> "Origin":
+        """What holds for the data of both."""
+
+        def common() -> Conserved | None:
+            mine, theirs = self.proof.conserved, other.proof.conserved
+            return mine if mine and theirs and _content(mine) == _content(theirs) else None
+
+        mine, theirs = self.reference, other.reference
+        same = (
+            mine and theirs and np.array_equal(mine.rounds[0].outcomes, theirs.rounds[0].outcomes)
+        )
+        return Origin(Proof(common), mine if same else None)
+
+    def with_detector(self, detector: Any) -> "Origin":
+        """With the reference read under another calibration."""
+        if self.reference is None:
+            return self
+        rounds = [replace(measured, detector=detector) for measured in self.reference.rounds]
+        return Origin(self.proof, Reference(self.reference.state, rounds))
+
+
+def _content(conserved: Conserved) -> tuple[Any, ...]:
+    group = conserved.stabilisers
+    return group.letters.tolist(), group.signs.tolist(), conserved.numbers
