@@ -1,22 +1,25 @@
 """Measured data that can answer for any observable."""
 
 import time
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pennylane.pauli import PauliWord
 from pennylane.wires import Wires
 
 from .. import limits
-from ..calibration.calibration import Calibration
+from ..calibration.calibration import Calibration, with_latest
 from ..checks import require_choice, require_count
 from ..estimation.estimator import DUALS, Executor, estimate_rounds
+from ..estimation.paulis import PauliSums
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics
 from ..files import PathLike
+from ..mitigation.origin import Origin
+from ..mitigation.sector import to_word
 from ..observables import to_pauli_sums
 from ..povms.choice import families_for
 from ..povms.detector import Site
@@ -24,6 +27,7 @@ from ..povms.povm import POVM
 from . import matrices, storage
 from .foreign import as_digits, pool_counts, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
+from .mitigating import choose_ratios, unmitigated_values, with_mitigation
 from .result import Progress, Result
 
 
@@ -45,9 +49,11 @@ class Record:
         duals: str,
         backend: str | None,
         conditions: Mapping[str, Any] | None = None,
+        origin: Origin | None = None,
     ) -> None:
         self.wires, self.duals, self.backend = tuple(wires), duals, backend
         self._rounds, self._conditions = tuple(rounds), conditions
+        self._origin = origin or Origin.unknown()
 
     @classmethod
     def from_counts(
@@ -107,12 +113,13 @@ class Record:
     def load(cls, path: PathLike) -> "Record":
         """Read a file that `save` or a checkpoint wrote."""
         saved = storage.read_record(path)
-        return cls(saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions)
+        fields = saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions
+        return cls(*fields, saved.origin)
 
     def save(self, path: PathLike) -> None:
-        """Write the outcomes, POVMs and calibration to one file, atomically."""
+        """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
         fields = self.wires, self._rounds, self.duals, self.backend, self._conditions
-        storage.write(path, storage.Contents(*fields))
+        storage.write(path, storage.Contents(*fields, origin=self._origin))
 
     @property
     def shots(self) -> int:
@@ -147,6 +154,8 @@ class Record:
         duals: str | None = None,
         covariance: bool = False,
         executor: Executor | None = None,
+        symmetries: Any = None,
+        reference: bool = False,
     ) -> Any:
         """A `Result` for one observable, or a list of them for a list. No shots are spent.
 
@@ -154,13 +163,20 @@ class Record:
             duals: "learned" or "canonical", instead of the record's own.
             covariance: return `(results, matrix)`, with the covariances of the values.
             executor: anything with the `submit` of `concurrent.futures`, to spread the work.
+            symmetries: (operator, eigenvalue) pairs to project onto, or "auto" for those that the
+                observables have and the circuit keeps.
+            reference: subtract the error of the reference that the device measured beside it.
         """
         several = isinstance(observables, list | tuple)
         listed = list(observables) if several else [observables]
         if not listed:
             raise ValueError("There are no observables to estimate.")
-        history = self._history(listed, duals, covariance, executor)
-        results = to_results(self, listed, history)
+        if symmetries is None and reference is False:
+            history = self._history(listed, duals, covariance, executor)
+            results = to_results(self, listed, history)
+        else:
+            options = duals, covariance, executor, symmetries, reference
+            history, results = self._mitigated(listed, *options)
         found = results if several else results[0]
         return (found, history[max(history)].total_covariance()) if covariance else found
 
@@ -181,13 +197,14 @@ class Record:
 
     def with_calibration(self, calibration: Calibration | None) -> "Record":
         """The same data under another calibration, or under none."""
+        origin = self._origin.with_detector(calibration)
         if calibration is not None:
             calibration.require_fit(self.backend, self._conditions)
-            for measured in self._rounds:
+            for measured in (*self._rounds, *(origin.reference.rounds if origin.reference else ())):
                 for site, stage in zip(measured.sites, measured.stages, strict=True):
                     calibration.response(site, stage)
         rounds = (replace(measured, detector=calibration) for measured in self._rounds)
-        return Record(self.wires, rounds, self.duals, self.backend, self._conditions)
+        return Record(self.wires, rounds, self.duals, self.backend, self._conditions, origin)
 
     def __add__(self, other: "Record") -> "Record":
         if not isinstance(other, Record):
@@ -205,6 +222,7 @@ class Record:
             rounds += [replace(r, weight=r.weight * scale) for r in record._rounds]
         # Duals learn only from earlier rounds, which a warm start cannot have depended on.
         rounds.sort(key=lambda measured: measured.time)
+        rounds = with_latest(rounds)
         backends = dict.fromkeys(filter(None, (self.backend, other.backend)))
         conditions = self._conditions if self._conditions == other._conditions else None
         return Record(
@@ -213,6 +231,7 @@ class Record:
             self.duals,
             " and ".join(backends) or None,
             conditions,
+            self._origin & other._origin,
         )
 
     def __repr__(self) -> str:
@@ -236,21 +255,60 @@ class Record:
         covariance: bool,
         executor: Executor | None,
     ) -> dict[int, Statistics]:
+        sums, duals = self._question(observables, duals, covariance)
+        with self._explained("With circuits=, name the observable in Adapt(targets=...)."):
+            return estimate_rounds(
+                self._rounds, sums, duals, covariance=covariance, executor=executor
+            )
+
+    def _mitigated(
+        self,
+        observables: Sequence[Any],
+        duals: str | None,
+        covariance: bool,
+        executor: Executor | None,
+        symmetries: Any,
+        reference: bool,
+    ) -> tuple[dict[int, Statistics], list[Result]]:
+        if not isinstance(reference, bool):
+            raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
+        if reference and self._origin.reference is None:
+            raise ValueError(
+                "The record has no reference. Measure on a device with reference=True."
+            )
+        sums, duals = self._question(observables, duals, covariance)
+        ratios = choose_ratios(symmetries, sums, self.wires, self._origin, duals, executor)
+        with self._explained("Projection needs each term's products with the symmetries."):
+            if ratios is None:
+                history, kept = self._history(observables, duals, covariance, executor), None
+                plain = history[max(history)].value
+            else:
+                projected = ratios.history(self._rounds)
+                ratios.require_defined(last := projected[max(projected)])
+                history, kept = {i: each.statistics for i, each in projected.items()}, last.kept
+                plain = unmitigated_values(self._rounds, sums, duals)
+            if reference and self._origin.reference:
+                shift = self._origin.reference.correction(sums, duals, ratios, self.calibration)
+                history = {index: statistics + shift for index, statistics in history.items()}
+        return history, with_mitigation(to_results(self, observables, history), plain, ratios, kept)
+
+    def _question(
+        self, observables: Sequence[Any], duals: str | None, covariance: bool
+    ) -> tuple[PauliSums, str]:
         duals = require_choice("duals", self.duals if duals is None else duals, DUALS)
         if covariance:
             limit = limits.COVARIANCE_OBSERVABLES
             limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
-        sums = to_pauli_sums(observables, self.wires)
+        return to_pauli_sums(observables, self.wires), duals
+
+    @contextmanager
+    def _explained(self, advice: str) -> Iterator[None]:
         try:
-            return estimate_rounds(
-                self._rounds, sums, duals, covariance=covariance, executor=executor
-            )
+            yield
         except UncoveredError as error:
-            pairs = zip(self.wires, error.letters, strict=True)
-            term = PauliWord({wire: "IXYZ"[letter] for wire, letter in pairs})
             raise ValueError(
-                f"The record cannot answer for the term {term}: none of its bases measures it. Add "
-                "such a basis. With circuits=, name the observable in Adapt(targets=...)."
+                f"The record cannot answer for the term {to_word(error.letters, self.wires)}: none "
+                f"of its bases measures it. Add such a basis. {advice}"
             ) from None
 
 

@@ -6,6 +6,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 UNRELIABLE = "Too few shots, or too rare outcomes, support this error bar. Measure more shots."
+_MOST_SHOWN = 6  # symmetries
 
 
 class Progress(NamedTuple):
@@ -21,7 +22,7 @@ class Result:
     """An expectation value with its error.
 
     Attributes:
-        stderr: from sampling and calibration together; value ± 1.96 stderr is a 95% interval.
+        stderr: from sampling, calibration and reference; value ± 1.96 stderr is a 95% interval.
         calibration_stderr: the part of it that more measurement shots would not lower.
         shots: the measurement shots, shared with the evaluation's other expectation values.
         calibration_shots: the further shots that this evaluation spent on calibration.
@@ -30,6 +31,10 @@ class Result:
         history: the estimate after each round.
         record: the `Record` of the data; None for an exact value, or one from several circuits.
         observable: what was estimated.
+        unmitigated: the value without `symmetries=` and `reference=`; None if both are off.
+        kept: the share of the state that lay in the symmetries' sector; None without one.
+        symmetries: the (operator, eigenvalue) pairs that were projected onto.
+        reference_shots: the further shots that this evaluation spent on its reference.
     """
 
     value: float
@@ -42,6 +47,10 @@ class Result:
     history: tuple[Progress, ...] = ()
     record: Any = None
     observable: Any = None
+    unmitigated: float | None = None
+    kept: float | None = None
+    symmetries: tuple[tuple[Any, float], ...] = ()
+    reference_shots: int = 0
 
     @property
     def rounds(self) -> int:
@@ -52,13 +61,19 @@ class Result:
         return self.value
 
     def __repr__(self) -> str:
-        headline, details, cautions = self._summary()
-        return "\n".join([f"{headline} ({', '.join(details)})", *(f"  {c}" for c in cautions)])
+        headline, details, notes = self._summary()
+        return "\n".join([f"{headline} ({', '.join(details)})", *(f"  {note}" for note in notes)])
 
     def _repr_html_(self) -> str:
-        headline, details, cautions = self._summary()
-        notes = "".join(f"<br><em>{escape(caution)}</em>" for caution in cautions)
-        return f"<p><strong>{headline}</strong><br><small>{' · '.join(details)}</small>{notes}</p>"
+        headline, details, notes = self._summary()
+        lines = "".join(f"<br><em>{escape(note)}</em>" for note in notes)
+        return f"<p><strong>{headline}</strong><br><small>{' · '.join(details)}</small>{lines}</p>"
+
+    def _projection(self) -> str:
+        names = list(map(repr, self.symmetries[:_MOST_SHOWN]))
+        if more := len(self.symmetries) - len(names):
+            names.append(f"and {more} more")
+        return f"{self.kept:.1%} of the state kept by {', '.join(names) or 'its symmetries'}"
 
     def _summary(self) -> tuple[str, list[str], list[str]]:
         if not self.shots:
@@ -67,9 +82,15 @@ class Result:
         details = [f"{self.shots:,} shots", f"{self.rounds} round{'s' * (self.rounds > 1)}"]
         if self.calibration_shots:
             details.append(f"{self.calibration_shots:,} calibration shots")
+        if self.reference_shots:
+            details.append(f"{self.reference_shots:,} reference shots")
         if self.calibration_stderr:
-            details.append(f"± {self.calibration_stderr:.{digits}f} from calibration")
-        cautions = [] if self.reliable else [UNRELIABLE]
+            source = "calibration" if self.unmitigated is None else "calibration and any reference"
+            details.append(f"± {self.calibration_stderr:.{digits}f} from {source}")
+        if self.unmitigated is not None:
+            details.append(f"unmitigated {self.unmitigated:.{digits}f}")
+        notes = [] if self.kept is None else [self._projection()]
+        notes += [] if self.reliable else [UNRELIABLE]
         if self.converged is False:
-            cautions.append("The precision was not reached within the shots allowed.")
-        return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}", details, cautions
+            notes.append("The precision was not reached within the shots allowed.")
+        return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}", details, notes

@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .. import limits
@@ -24,7 +24,8 @@ from ..files import (
     parse_json,
     reading,
 )
-from . import round_storage
+from ..mitigation.origin import Origin
+from . import origin_storage, round_storage
 
 FORMAT = "pennylane-povm record"
 VERSION = 2
@@ -41,12 +42,16 @@ class Contents:
     backend: str | None
     conditions: Mapping[str, Any] | None  # the sampler options that change the readout
     run: dict[str, Any] | None = None
+    origin: Origin = field(default_factory=Origin.unknown)
 
 
 def write(path: PathLike, contents: Contents) -> None:
     """Write the file atomically."""
-    detectors = [measured.detector for measured in contents.rounds]
+    reference = contents.origin.reference
+    rounds = [*contents.rounds, *(reference.rounds if reference else ())]
+    detectors = [measured.detector for measured in rounds]
     calibrations = list(dict.fromkeys(d for d in detectors if isinstance(d, Calibration)))
+    entries = [round_storage.to_json(measured, calibrations) for measured in rounds]
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -55,13 +60,19 @@ def write(path: PathLike, contents: Contents) -> None:
         "backend": contents.backend,
         "conditions": contents.conditions and dict(contents.conditions),
         "calibrations": [calibration._to_json() for calibration in calibrations],
-        "rounds": [round_storage.to_json(measured, calibrations) for measured in contents.rounds],
+        "rounds": entries[: len(contents.rounds)],
+        "conserved": origin_storage.conserved_to_json(contents.origin.proof.if_possible()),
+        "reference": reference
+        and {
+            "state": origin_storage.state_to_json(reference.state),
+            "rounds": entries[len(contents.rounds) :],
+        },
         "run": contents.run,
     }
     options: dict[str, Any] = {"compression": zipfile.ZIP_DEFLATED, "compresslevel": 3}
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w", **options) as archive:
         archive.writestr(_HEADER, json.dumps(header))
-        for index, measured in enumerate(contents.rounds):
+        for index, measured in enumerate(rounds):
             for name, array in round_storage.to_arrays(measured).items():
                 archive.writestr(f"{index}/{name}", array.tobytes())
 
@@ -97,14 +108,19 @@ def _read(archive: zipfile.ZipFile) -> Contents:
     wires = tuple(map(label_from_json, header["wires"]))
     if not wires or len(set(wires)) < len(wires):
         raise ValueError(f"its wires, {wires}, are missing or repeated.")
-    shots = sum(require_count("shots", entry["shots"], least=1) for entry in header["rounds"])
+    reference = header.get("reference") or {"state": None, "rounds": []}
+    entries, own = [*header["rounds"], *reference["rounds"]], len(header["rounds"])
+    shots = sum(require_count("shots", entry["shots"], least=1) for entry in entries)
     limits.require(len(wires), limits.WIRES, "wires", "The file is too large.")
     limits.require(shots * len(wires), 4 * limits.OUTCOMES, "outcomes", "The file is too large.")
     calibrations = [Calibration(*calibration_storage.from_json(c)) for c in header["calibrations"]]
     rounds = [
         round_storage.RoundReader(archive, index, entry, len(wires)).read(calibrations)
-        for index, entry in enumerate(header["rounds"])
+        for index, entry in enumerate(entries)
     ]
     duals = require_choice("duals", header["duals"], DUALS)
     conditions = header.get("conditions") and dict(header["conditions"])
-    return Contents(wires, rounds, duals, header["backend"], conditions, header["run"])
+    conserved = header.get("conserved")
+    origin = origin_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
+    backend, run = header["backend"], header["run"]
+    return Contents(wires, rounds[:own], duals, backend, conditions, run, origin)
