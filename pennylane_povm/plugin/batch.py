@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,18 @@ from pennylane.tape import QuantumScript
 from ..adaptation.loop import Run
 from ..adaptation.schedule import LEAST_UNITS
 from ..calibration.calibrator import Calibrator
-from ..estimation.estimator import estimate_rounds
-from ..estimation.statistics import Statistics
 from ..files import PathLike
-from ..records.record import Record
+from ..mitigation.reference import Reference
 from ..samplers.base import Workload
-from .checkpoint import layout_from
+from .checkpoint import layout_from, reference_path
+from .evaluation import Evaluation
 from .gradients import refuse_default_steps
 from .measurement import is_estimated, nest
+from .mitigator import Anchor
 from .passthrough import PassThrough
+from .preprocessing import preprocess
+from .quotient import warn_of_unmitigated
 from .session import Session
-from .tasks import Task
 from .tracking import track_batch, track_tape
 from .weighted_shots import weight_of
 
@@ -38,31 +39,6 @@ class Goal:
     one_round: bool = False  # no pilot, even for circuits that are new to the device
 
 
-@dataclass(eq=False)
-class Evaluation:
-    """The expectation values of one shot copy of one tape. It has data once it is measured."""
-
-    tape: int
-    task: Task
-    shots: int
-    run: Run = field(init=False)
-    position: int = field(init=False)  # among the run's circuits
-    record: Record = field(init=False)
-
-    @cached_property
-    def history(self) -> list[Statistics]:
-        """The estimate after each round."""
-        return self.run.statistics(self.position)
-
-    def with_covariance(self) -> Statistics:
-        """The final estimate, with the covariances of its values."""
-        final, run = self.history[-1], self.run
-        if len(final.value) == 1:
-            return replace(final, covariance=np.diag(final.variance))
-        rounds = run.rounds[self.position]
-        return estimate_rounds(rounds, run.sums, run.duals, covariance=True)[len(rounds) - 1]
-
-
 class Batch:
     """Preprocessed tapes, all checked before any is measured.
 
@@ -70,6 +46,7 @@ class Batch:
         tasks: by the index of each tape that has expectation values to estimate.
         evaluations: tape by tape, and copy by copy. `values` follows this order.
         runs: each run with the evaluations that share it.
+        mitigates: whether the values are to be projected, or corrected by a reference.
         others: the inner device's results, by the index of their tape.
     """
 
@@ -83,29 +60,50 @@ class Batch:
         tracker: Any,
     ) -> None:
         self.tapes, self._session, self._goal, self._tracker = tapes, session, goal, tracker
+        self.mitigates, self._precision = session.options.mitigates, goal.precision
+        estimated = {
+            index: tape
+            for index, tape in enumerate(tapes)
+            if any(is_estimated(tape, measurement) for measurement in tape.measurements)
+        }
+        again = partial(preprocess, inner=inner, wires=session.wires, config=config)
         with session.lock, layout_from(goal.checkpoint, session.sampler):
-            self.tasks = {
-                index: session.make_task(tape)
-                for index, tape in enumerate(tapes)
-                if any(is_estimated(tape, measurement) for measurement in tape.measurements)
-            }
+            self.tasks, self._anchors = session.make_tasks(estimated, again)
+        if self.mitigates:
+            warn_of_unmitigated(tapes, list(self.tasks.values()))
         refuse_default_steps([task.circuit for task in self.tasks.values()])
         self.passthrough = PassThrough(tapes, inner, config)
         self.others: dict[int, Any] = {}
         self.evaluations: list[Evaluation] = []
         self.runs = [self._make_run(members) for members in self._groups()]
+        self._references: dict[Anchor, Evaluation] | None = None
+        if goal.precision is not None:
+            self.aim(goal.precision)
         if goal.checkpoint is not None and len(self.evaluations) > 1:
             raise ValueError(
                 "A checkpoint holds one circuit: no broadcasting, shot vectors or transforms "
                 "that make several."
             )
         self._spent: dict[int, Workload] = {}
-        self._calibration_shots = [0] * len(tapes)
+        self._calibration_shots, self._reference_shots = [0] * len(tapes), [0] * len(tapes)
 
     @property
     def values(self) -> np.ndarray:
         """All the estimated expectation values."""
         return np.concatenate([[], *(each.history[-1].value for each in self.evaluations)])
+
+    @property
+    def reference_shots(self) -> int:
+        """The shots spent on references; before `measure`, the most that will be."""
+        if self._spent:
+            return sum(self._reference_shots)
+        return sum(each.shots for each in self._due_references().values())
+
+    def aim(self, precision: float) -> None:
+        """Measure each expectation value to this precision. A reference gets half the variance."""
+        self._precision = precision / np.sqrt(2 if self._anchors else 1)
+        for run, _ in self.runs:
+            run.precision = self._precision
 
     def measure(self) -> None:
         """Spend the shots."""
@@ -116,16 +114,19 @@ class Batch:
                 session.clear_latest()
                 self.others = self.passthrough.execute(session.rng)
                 self._spent = self.passthrough.workloads() if self._tracker.active else {}
+                self._measure_references()
                 for run, members in self.runs:
-                    tasks, charge = [each.task for each in members], partial(self._charge, members)
-                    records = session.execute(run, tasks, self._goal.checkpoint, charge)
-                    for each, record in zip(members, records, strict=True):
-                        each.record = record
+                    self._execute(run, members, self._goal.checkpoint)
+                self._share_calibration()
+                for each in self.evaluations:
+                    each.check(session.calibrator.plan)
             results = list(self.results()) if self._tracker.active else results
         finally:
             for index, work in sorted(self._spent.items()):
-                calibration = self._calibration_shots[index]
-                track_tape(self._tracker, self.tapes[index], work, calibration, results[index])
+                further = {"calibration_shots": self._calibration_shots[index]}
+                if self._anchors:
+                    further["reference_shots"] = self._reference_shots[index]
+                track_tape(self._tracker, self.tapes[index], work, further, results[index])
 
     def results(
         self, values: Any = None, change: Callable[[Any], Any] | None = None
@@ -147,15 +148,61 @@ class Batch:
         """The workload, calibration shots and rounds of `measure`, if each run hits its cap."""
         work = sum(self.passthrough.workloads().values(), Workload())
         calibration_shots, rounds, calibrated = 0, 0, set()
-        for run, members in self.runs:
+        references = [(each.run, [each]) for each in self._due_references().values()]
+        for run, members in (*references, *self.runs):
             plan, place = run.calibrator.plan, (run.circuits[0].sites, members[0].task.families)
-            if place in calibrated and plan and not plan.interleave:
+            if place in calibrated and plan and plan.shots and not plan.interleave:
                 run = copy.copy(run)
                 run.calibrator = Calibrator(None, run.sampler.backend)
             calibrated.add(place)
             more, shots, count = run.forecast()
             work, calibration_shots, rounds = work + more, calibration_shots + shots, rounds + count
         return work, calibration_shots, rounds
+
+    def _due_references(self) -> dict[Anchor, Evaluation]:
+        """The references that must be measured, each with the most shots that its users have."""
+        if self._references is None:
+            session, self._references = self._session, {}
+            for index in sorted(self._anchors, key=lambda index: -max(self.tapes[index].shots)):
+                anchor, shots = self._anchors[index], max(self.tapes[index].shots)
+                reused = (
+                    self._goal.checkpoint is None
+                    and anchor.is_fresh(session.calibrator.plan)
+                    and anchor.serves(shots, self._precision, session.options.duals)
+                )
+                if not reused and anchor not in self._references:
+                    self._references[anchor] = Evaluation(index, anchor.task, shots)
+                    self._make_run([self._references[anchor]])[0].precision = self._precision
+        return self._references
+
+    def _measure_references(self) -> None:
+        due, checkpoint = self._due_references(), self._goal.checkpoint
+        for anchor, each in due.items():
+            self._execute(each.run, [each], reference_path(checkpoint) if checkpoint else None)
+            each.check(None)
+            anchor.latest = Reference(anchor.state, each.rounds)
+            self._session.records.remove(each.record)  # its users' records hold it from now on
+        for each in self.evaluations:
+            if each.tape in self._anchors:
+                anchor = self._anchors[each.tape]
+                each.reference = anchor.latest
+                each.reference_run = due[anchor].run if anchor in due else None
+
+    def _execute(self, run: Run, members: list[Evaluation], checkpoint: PathLike | None) -> None:
+        tasks, charge = [each.task for each in members], partial(self._charge, members)
+        origins = [each.origin for each in members]
+        records = self._session.execute(run, tasks, origins, checkpoint, charge)
+        for each, record in zip(members, records, strict=True):
+            each.record = record
+
+    def _share_calibration(self) -> None:
+        """Read earlier runs with the calibration's later counts, whose errors they then share."""
+        records = self._session.records
+        for run, members in self.runs:
+            for each in members if run.update_calibration() else ():
+                place = records.index(each.record)
+                each.record = self._session.make_record(each.task, each.rounds, each.origin)
+                records[place] = each.record
 
     def _groups(self) -> list[list[Evaluation]]:
         """The evaluations that can share their jobs."""
@@ -166,7 +213,7 @@ class Batch:
                 # Copies take turns so that each learns from the last, unless they are too small to.
                 turn = number if shots >= LEAST_UNITS or separate else 0
                 self.evaluations.append(Evaluation(index, task, shots))
-                key = turn, index if separate else task.batch_key
+                key = turn, index if separate else (task.batch_key, task.mitigation.weighted)
                 groups.setdefault(key, []).append(self.evaluations[-1])
         return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
@@ -200,5 +247,7 @@ class Batch:
             work, circuits=work.circuits - others.circuits, shots=work.shots - others.shots
         )
         self._calibration_shots[members[0].tape] += calibration_shots
+        if members[0] in self._due_references().values():
+            self._reference_shots[members[0].tape] += work.shots - calibration_shots
         for each, part in zip(members, [first, *shares], strict=True):
             self._spent[each.tape] = self._spent.get(each.tape, Workload()) + part

@@ -18,6 +18,7 @@ from ..calibration.calibration import Calibration
 from ..calibration.calibrator import Probe
 from ..calibration.storage import experiment_from_json, experiment_to_json
 from ..files import FileFormatError, PathLike, atomic_write, label_from_json, label_to_json, reading
+from ..mitigation.origin import Origin
 from ..povms.detector import Site
 from ..records import storage
 from ..samplers.base import Sampler
@@ -32,15 +33,21 @@ _DRAFT = "pending/round"
 def layout_from(path: PathLike | None, sampler: Sampler) -> Iterator[None]:
     """Within this block, circuits are placed where the checkpoint's was, if there is one."""
     usual = sampler.preferred
-    if path is not None and Path(path).exists():
-        sampler.preferred = _sites(*_read(path), path) or usual
+    for file in () if path is None else (reference_path(path), path):
+        if Path(file).exists():
+            sampler.preferred = _sites(*_read(file), file) or sampler.preferred
     try:
         yield
     finally:
         sampler.preferred = usual
 
 
-def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
+def reference_path(path: PathLike) -> Path:
+    """Where the reference of a checkpoint's circuit has its own checkpoint."""
+    return Path(path).with_name(f"{Path(path).name}.reference")
+
+
+def attach_checkpoint(run: Run, task: Task, origin: Origin, path: PathLike) -> None:
     """Restore `run` from the file if there is one, and keep the file up to date from now on."""
     identity = _identity(run, task)
     if Path(path).exists():
@@ -61,9 +68,8 @@ def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
             },
             "pending": draft and _draft_to_json(draft),
         }
-        contents = storage.Contents(
-            task.wires, run.rounds[0], run.duals, run.sampler.backend, run.sampler.conditions, state
-        )
+        fields = task.wires, run.rounds[0], run.duals, run.sampler.backend, run.sampler.conditions
+        contents = storage.Contents(*fields, state, origin)
         members = {_bits_name(d): e.bits.tobytes() for d, e in jobs.items() if e.bits is not None}
         if draft is not None:
             members[_DRAFT] = _draft_to_bytes(draft, run, contents)
@@ -76,7 +82,7 @@ def attach_checkpoint(run: Run, task: Task, path: PathLike) -> None:
 
 def _identity(run: Run, task: Task) -> dict[str, Any]:
     """What the user must have left alone for earlier rounds to belong to this run."""
-    circuit = task.circuit
+    circuit, ratios = task.circuit, task.mitigation.ratios
 
     def digest(*parts: object) -> str:
         return blake2b(repr(parts).encode(), digest_size=16).hexdigest()
@@ -94,6 +100,7 @@ def _identity(run: Run, task: Task) -> dict[str, Any]:
         "adapt": run.adapt and [run.adapt.first_round, run.adapt.growth],
         "duals": run.duals,
         "circuits": run.planner.circuits,
+        "symmetries": ratios and ratios.projection.sector.fingerprint,
         "calibrate": bool(run.calibrator.plan or run.calibrator.calibration),
     }
 
@@ -131,6 +138,7 @@ def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> 
         saved = {
             "sampler options": identity["sampler options"],
             "circuits": None,
+            "symmetries": None,
             **state["identity"],
         }
         different = [key for key in identity if saved[key] != identity[key]]
@@ -187,7 +195,7 @@ def _draft_to_json(draft: Draft) -> dict[str, Any]:
 def _draft_to_bytes(draft: Draft, run: Run, contents: storage.Contents) -> bytes:
     """The draft's settings, as a record whose outcomes are all zero."""
     blank = replace(draft.blanks[0], detector=run.calibrator.calibration)
-    return _to_bytes(replace(contents, rounds=[blank], run=None))
+    return _to_bytes(replace(contents, rounds=[blank], run=None, origin=Origin.unknown()))
 
 
 def _draft_from(pending: dict[str, Any], record: bytes, task: Task) -> tuple[Draft, Any]:

@@ -16,6 +16,7 @@ from ..records.record import Record
 from ..samplers.base import Sampler
 from .batch import Batch, Goal
 from .derivatives import InnerDerivatives
+from .exact_mitigation import mitigate_exactly
 from .gradients import with_checked_gradient
 from .inner import as_device, default_shots, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals
@@ -41,8 +42,8 @@ class POVMDevice(InnerDerivatives):
     Args:
         wires: the device's wires; by default those of the inner device.
         device: the inner device, or its name.
-        **keywords: `family`, `adapt`, `duals`, `calibrate`, `shots_per_setting` and `seed`.
-            All others go to the inner device.
+        **keywords: `family`, `adapt`, `duals`, `calibrate`, `shots_per_setting`, `circuits`,
+            `symmetries`, `reference` and `seed`. All others go to the inner device.
 
     Attributes:
         inner: the inner device.
@@ -125,12 +126,16 @@ class POVMDevice(InnerDerivatives):
             if (keywords := config.gradient_keyword_arguments).get("dev") is self:  # CV gradients
                 config = replace(config, gradient_keyword_arguments={**keywords, "dev": self.inner})
             config = self.inner.setup_execution_config(config, plain)
-        return with_checked_gradient(config, circuit, default_shots(self.inner))
+        return with_checked_gradient(
+            config, circuit, default_shots(self.inner), self._state.options
+        )
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         if not self._traced or config.use_device_gradient:
+            if (options := self._state.options).mitigates:
+                pipeline.add_transform(mitigate_exactly, options, self.wires)
             pipeline.add_transform(preprocess, inner=self.inner, wires=self.wires, config=config)
         return pipeline
 

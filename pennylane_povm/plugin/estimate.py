@@ -79,8 +79,7 @@ def _tighten(batch: Batch, call: Call, precision: float) -> None:
     if count and not batch.passthrough.workloads():
         # Any values serve for linear post-processing. `_judge` sees whether the aim was met.
         gain = Outputs(call, batch, np.linspace(0.9, 0.5, count)).gain()
-        for run, _ in batch.runs:
-            run.precision = precision / gain
+        batch.aim(precision / gain)
 
 
 def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
@@ -96,7 +95,12 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
         if caps:
             cause = f"The cap of {caps[0]:,} shots came first"
         elif result.calibration_stderr:
-            cause = f"The calibration alone has an error of {result.calibration_stderr:.3g}"
+            source = (
+                "calibration and reference have"
+                if result.reference_shots
+                else "calibration alone has"
+            )
+            cause = f"The {source} an error of {result.calibration_stderr:.3g}"
         else:
             cause = "The post-processing magnified the errors more than foreseen"
         warn(

@@ -9,6 +9,7 @@ import copy
 import inspect
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +22,9 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .measurement import POVMExpectation, unrecorded, with_plain_expvals
+from .options import Options
 from .preprocessing import Transformed
+from .quotient import mitigated_gradient
 from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables
 from .tasks import Circuit
 
@@ -32,14 +35,18 @@ _DEFAULT_STEPS = ((1e-10, 2e-6), (1.999e-5, 2.001e-5))
 
 
 def with_checked_gradient(
-    config: ExecutionConfig, circuit: QuantumScript | None, default_shots: int | None
+    config: ExecutionConfig,
+    circuit: QuantumScript | None,
+    default_shots: int | None,
+    options: Options,
 ) -> ExecutionConfig:
     """The configuration with its gradient transform, if it has one, made safe for shots."""
     method = config.gradient_method
     if circuit is None or not callable(method):
         return config
     sampled = bool(circuit.shots or default_shots)
-    if not sampled and not any(isinstance(m, POVMExpectation) for m in circuit.measurements):
+    is_plain = not any(isinstance(m, POVMExpectation) for m in circuit.measurements)
+    if not sampled and is_plain and not options.mitigates:
         return config
 
     lost: list[Operator] = []
@@ -64,7 +71,8 @@ def with_checked_gradient(
             if "reversed" in kwargs.get("mode", ""):  # these delete the observable's constant term
                 measurements = copy.deepcopy(tape.measurements)
                 tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
-            return method.tape_transform(tape, **kwargs)
+            plain = partial(method.tape_transform, **kwargs)
+            return mitigated_gradient(plain, tape, method, options)
 
     hidden = [value for op in circuit.operations for value in hidden_variables(op)]
     if sampled and hidden and config.interface == qml.math.Interface.NUMPY:

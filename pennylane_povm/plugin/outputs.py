@@ -10,9 +10,10 @@ import pennylane as qml
 from autograd.tracer import isbox
 
 from ..checks import warn
-from ..records.record import to_results
+from ..records.mitigating import with_mitigation
 from ..records.result import Progress, Result
 from .batch import Batch
+from .evaluation import Evaluation, further_shots
 from .propagation import linearise, propagate
 from .qnodes import Call
 
@@ -60,13 +61,8 @@ class Outputs:
 
     def _results(self) -> list[Any]:
         """For each number its result; None if it comes from other measurements alone."""
-        direct = [
-            replace(result, calibration_shots=each.run.calibration_shots)
-            for each in self._batch.evaluations
-            for result in to_results(
-                each.record, each.task.observables, dict(enumerate(each.history))
-            )
-        ]
+        batch = self._batch
+        direct = [result for each in batch.evaluations for result in each.results(batch.mitigates)]
         floor = _LEAST_ERROR * np.maximum(1, np.abs(self._values))
         errors = np.maximum([result.stderr for result in direct], floor)
         sources, foreign = self._sources(errors), self._moved_by_others()
@@ -112,6 +108,10 @@ class Outputs:
         stderr, reliable = statistics.stderr, statistics.reliable & local.holds
         calibration = np.sqrt(statistics.calibration_variance)
         owners = np.repeat(range(len(evaluations)), [len(e.task.sums) for e in evaluations])
+        unmitigated = None
+        if self._batch.mitigates:
+            with np.errstate(all="ignore"):
+                unmitigated = self.numbers(np.concatenate([e.unmitigated for e in evaluations]))
         results: list[Any] = []
         for index, value in enumerate(self._numbers.tolist()):
             used = [evaluations[owner] for owner in np.unique(owners[local.jacobian[index] != 0])]
@@ -120,8 +120,9 @@ class Outputs:
                 continue
             used = used or evaluations
             shots, error = sum(each.record.shots for each in used), float(stderr[index])
-            runs = {id(each.run): each.run.calibration_shots for each in used}
-            result = Result(value, error, float(calibration[index]), shots, sum(runs.values()))
+            result = Result(value, error, float(calibration[index]), shots, **further_shots(used))
+            if unmitigated is not None:
+                result = _showing_mitigation(result, unmitigated[index], used)
             results.append(
                 replace(
                     result,
@@ -134,6 +135,13 @@ class Outputs:
 
     def _flatten(self, values: Any, change: Callable[[Any], Any] | None) -> tuple[Sequence, Any]:
         return qml.pytrees.flatten(self._call.postprocess(self._batch.results(values, change)))
+
+
+def _showing_mitigation(result: Result, unmitigated: float, used: list[Evaluation]) -> Result:
+    """The result with the least share that any of its circuits kept."""
+    least = min(used, key=lambda each: each.kept or np.inf)
+    ratios = least.task.mitigation.ratios
+    return with_mitigation([result], np.array([unmitigated]), ratios, least.kept)[0]
 
 
 def _array(leaf: Any) -> Any:

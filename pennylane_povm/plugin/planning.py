@@ -21,6 +21,8 @@ class Plan:
     rounds: int
     qubits: tuple[Any, ...]  # where the first circuit's wires are read, in the device's order
     seconds: float  # the time that IBM would bill; 0 on devices that are not Qiskit's
+    reference_shots: int = 0  # besides `shots`
+    symmetries: tuple[tuple[Any, float], ...] = ()  # that the first circuit is projected onto
 
 
 def plan(qnode: qml.QNode) -> Callable[..., Plan]:
@@ -34,8 +36,11 @@ def plan(qnode: qml.QNode) -> Callable[..., Plan]:
             raise ValueError("povm.plan needs shots: use qml.set_shots.")
         batch = device.prepare(call.tapes, call.config)
         work, calibration, rounds = batch.forecast()
-        sites = batch.evaluations[0].task.placed.sites if batch.evaluations else ()
-        shots, qubits = work.shots - calibration, tuple(site.qubit for site in sites)
-        return Plan(work.jobs, work.circuits, shots, calibration, rounds, qubits, work.seconds)
+        task, reference = next(iter(batch.tasks.values()), None), batch.reference_shots
+        qubits = tuple(site.qubit for site in task.placed.sites) if task else ()
+        ratios = task and task.mitigation.ratios
+        counts = work.jobs, work.circuits, work.shots - calibration - reference, calibration, rounds
+        symmetries = ratios.projection.sector.symmetries if ratios else ()
+        return Plan(*counts, qubits, work.seconds, reference, symmetries)
 
     return planning

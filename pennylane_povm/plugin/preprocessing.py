@@ -82,7 +82,7 @@ def _decompose(
         return [tape], itemgetter(0)
     _check_wires(tape, wires)
     [tape], _ = validate_device_wires(tape, wires, name="povm.qubit")
-    tape = _with_numpy_parameters(tape)
+    tape = with_numpy_parameters(tape)
 
     pipeline = inner.preprocess_transforms(replace(config, mcm_config=_DEFERRED))
     if rest := [m for m in tape.measurements if not is_estimated(tape, m)]:
@@ -103,7 +103,7 @@ def _check_wires(tape: QuantumScript, wires: Any) -> None:
         )
 
 
-def _with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
+def with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
     """As PennyLane's conversion, which fails on most evolutions and forgets single precision."""
     operations = [
         qml.evolve(op.base, *qml.math.unwrap(op.data)) if isinstance(op, qml.ops.Evolution) else op

@@ -1,6 +1,7 @@
 """What a device keeps between evaluations: its sampler, calibration and what it has learned."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from threading import RLock
 from typing import Any
 
@@ -14,14 +15,19 @@ from ..adaptation.memory import Memory, Recollection, choose_planner
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import CalibrationPlan, Calibrator
 from ..checks import warn
+from ..estimation.rounds import Round
 from ..files import PathLike
+from ..mitigation.origin import Origin
+from ..mitigation.runs import ProjectedRun
 from ..observables import Conversions
 from ..povms.povm import POVM
 from ..records.record import Record
 from ..samplers.base import Journal, Sampler, Workload
 from .checkpoint import attach_checkpoint
 from .measurement import unrecorded
+from .mitigator import Anchor, Mitigator
 from .options import Options
+from .preprocessing import Transformed
 from .tasks import Task, make_task, place_idle
 from .unfinished import Unfinished
 
@@ -34,7 +40,7 @@ class Session:
     def __init__(
         self, sampler: Sampler, options: Options, rng: np.random.Generator, wires: Any
     ) -> None:
-        self.sampler, self.options, self.rng = sampler, options, rng
+        self.sampler, self.options, self.rng, self.wires = sampler, options, rng, wires
         self._register = None if wires is None else wires.labels
         self._conversions = Conversions()
         self.lock = RLock()  # threads that share a device take turns
@@ -51,6 +57,7 @@ class Session:
         source = self.options.calibration_source(self.sampler.noiseless)
         self.calibrator = Calibrator(source, self.sampler.backend, self.sampler.conditions)
         self.sampler.preferred = source.sites if isinstance(source, Calibration) else ()
+        self._mitigator = Mitigator(self.options)
         self._memories: dict[Hashable, Memory] = {}
         self._unfinished: Unfinished | None = None
         self.clear_latest()
@@ -64,6 +71,26 @@ class Session:
         """The checked and placed expectation values of a preprocessed tape."""
         with unrecorded():
             return make_task(tape, self.sampler, self.options, self._register, self._conversions)
+
+    def make_tasks(
+        self, tapes: Mapping[int, QuantumScript], preprocess: Callable[[QuantumScript], Transformed]
+    ) -> tuple[dict[int, Task], dict[int, Anchor]]:
+        """Each tape's task, aimed at its mitigated values, and its reference if it needs one."""
+        tasks = {index: self.make_task(tape) for index, tape in tapes.items()}
+        if not self.options.mitigates:
+            return tasks, {}
+
+        def prepare(tape: QuantumScript) -> tuple[QuantumScript, Task]:
+            [ready], _ = preprocess(tape)
+            return ready, self.make_task(ready)
+
+        mitigator = self._mitigator
+        with unrecorded():
+            for task in tasks.values():
+                mitigator.observe(task.circuit.operations)
+            tasks = {i: mitigator.projected(task, tapes[i]) for i, task in tasks.items()}
+            anchors = {i: mitigator.anchor(task, tapes[i], prepare) for i, task in tasks.items()}
+        return tasks, {index: anchor for index, anchor in anchors.items() if anchor}
 
     def make_run(
         self,
@@ -81,7 +108,15 @@ class Session:
         memory, repeats = self._memory(tasks[0]), self.options.shots_per_setting
         circuits = [task.circuit for task in tasks]
         recalled = [Recollection()] * len(tasks) if cold else memory.recall(circuits)
-        return Run(
+        kind: Callable[..., Run] = Run
+        if (own := tasks[0].mitigation).ratios:
+            kind = partial(
+                ProjectedRun,
+                ratios=own.ratios,
+                further=own.further,
+                must_be_defined=not own.weighted,
+            )
+        return kind(
             self.sampler,
             self.calibrator,
             memory.planner,
@@ -99,6 +134,7 @@ class Session:
         self,
         run: Run,
         tasks: Sequence[Task],
+        origins: Sequence[Origin],
         checkpoint: PathLike | None,
         charge: Callable[[Workload, int], None],
     ) -> list[Record]:
@@ -108,7 +144,7 @@ class Session:
         """
         run.entropy = int(self.rng.integers(2**63))
         if checkpoint is not None:
-            attach_checkpoint(run, tasks[0], checkpoint)
+            attach_checkpoint(run, tasks[0], origins[0], checkpoint)
         elif self._unfinished is not None:
             self._unfinished.resume(run, tasks)
         self._unfinished = None  # any other run may change the calibration that it relies on
@@ -128,8 +164,8 @@ class Session:
             raise
         finally:
             records = [
-                Record(task.wires, rounds, run.duals, self.sampler.backend, self.sampler.conditions)
-                for task, rounds in zip(tasks, run.rounds, strict=True)
+                self.make_record(task, rounds, origin)
+                for task, rounds, origin in zip(tasks, run.rounds, origins, strict=True)
                 if rounds
             ]
             self.records += records
@@ -138,6 +174,11 @@ class Session:
         costs = [r.shots * run.statistics(i)[-1].variance.sum() for i, r in enumerate(records)]
         self._memory(tasks[0]).remember([task.circuit for task in tasks], run.rounds, costs)
         return records
+
+    def make_record(self, task: Task, rounds: Sequence[Round], origin: Origin) -> Record:
+        """The record of a task's rounds."""
+        place = self.sampler.backend, self.sampler.conditions
+        return Record(task.wires, rounds, self.options.duals, *place, origin)
 
     def calibrate(
         self, plan: CalibrationPlan, tape: QuantumScript | None, qubits: Sequence[Hashable] | None

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..estimation.paulis import PauliSums
-from ..observables import Conversions
+from ..mitigation.angles import angles_of, fixed_angles
+from ..mitigation.conserved import Conserved, find_conserved
+from ..mitigation.origin import Proof
+from ..mitigation.ratio import Ratios
+from ..observables import Conversions, to_sentence
 from ..povms.choice import MIXED, ancillas_for, families_for
 from ..povms.detector import Site
 from ..povms.family import Family
 from ..samplers.base import Placed, Sampler, TooFewAncillasError
-from .measurement import observable_of
+from .measurement import observable_of, unrecorded
 from .options import Options
 from .preprocessing import as_written
 
@@ -31,6 +36,17 @@ class Circuit:
 
 
 @dataclass(frozen=True, eq=False)
+class Mitigation:
+    """What is known of a circuit's symmetries, and how its values are to be projected."""
+
+    proof: Proof
+    ratios: Ratios | None = None  # None without a sector
+    further: PauliSums | None = None  # `Adapt.targets`, which are not projected
+    breaks_symmetry: bool = False  # or may: then shift rules do not hold for projected values
+    weighted: bool = False  # the values are ⟨P O P⟩, as the quotient rule needs them
+
+
+@dataclass(frozen=True, eq=False)
 class Task:
     """The expectation values of one tape."""
 
@@ -41,11 +57,12 @@ class Task:
     observables: Sequence[Operator]
     sums: PauliSums
     targets: PauliSums  # what adaptation aims at: `sums` and any further observables
+    mitigation: Mitigation
 
     @property
     def batch_key(self) -> Hashable:
         """Equal for tasks that can share a POVM."""
-        return self.wires, self.families, self.placed.sites, self.sums
+        return self.wires, self.families, self.placed.sites, self.sums, self.mitigation.ratios
 
 
 def make_task(
@@ -66,7 +83,8 @@ def make_task(
         for op in map(_unwrapped, (*circuit.operations, *tape.operations))
         if not isinstance(op, qml.Barrier | qml.Snapshot)
     ]
-    wires = _ordered([part.wires for part in (*gates, *observables, *extra)], register)
+    named = [to_sentence(operator) for operator, _ in options.named_symmetries]
+    wires = ordered_wires([part.wires for part in (*gates, *observables, *extra, *named)], register)
     operations = [kept for op in operations for kept in _within(op, wires)]
     limits.require(len(wires), limits.WIRES, "wires", "Measure fewer.")
     sums = conversions.pauli_sums(observables, wires)
@@ -81,7 +99,8 @@ def make_task(
         served = {wire: "dilation" for wire in wires if wire not in shortage.wires}
         families = families_for(served, wires, wires)
         placed = sampler.place(operations, wires, ancillas_for(families, wires))
-    return Task(circuit, wires, tuple(families), placed, observables, sums, targets)
+    mitigation = Mitigation(Proof(partial(_conserved, circuit.operations, wires)))
+    return Task(circuit, wires, tuple(families), placed, observables, sums, targets, mitigation)
 
 
 def place_idle(
@@ -109,6 +128,11 @@ def _unwrapped(operation: Operator) -> Operator:
     return base if isinstance(base, qml.Barrier | qml.Snapshot) else operation
 
 
+def _conserved(operations: Sequence[Operator], wires: Sequence[Hashable]) -> Conserved:
+    with unrecorded():
+        return find_conserved(operations, fixed_angles(angles_of(operations)), wires)
+
+
 def _within(operation: Operator, wires: Sequence[Hashable]) -> list[Operator]:
     """The operation; but a barrier spares idle wires, which are not worth measuring."""
     if not isinstance(operation, qml.Barrier) or not operation.wires:
@@ -117,7 +141,9 @@ def _within(operation: Operator, wires: Sequence[Hashable]) -> list[Operator]:
     return [qml.Barrier(busy, only_visual=operation.only_visual)] if busy else []
 
 
-def _ordered(groups: Sequence[Any], register: Sequence[Hashable] | None) -> tuple[Hashable, ...]:
+def ordered_wires(
+    groups: Sequence[Any], register: Sequence[Hashable] | None
+) -> tuple[Hashable, ...]:
     """The wires in use, in the device's order."""
     used = dict.fromkeys(wire for group in groups for wire in group)
     if register is None:

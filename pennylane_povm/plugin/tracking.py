@@ -1,4 +1,4 @@
-"""What an active `qml.Tracker` is told: default.qubit's keys, `jobs` and `calibration_shots`."""
+"""What an active `qml.Tracker` is told: default.qubit's keys, `jobs`, and shots by purpose."""
 
 from typing import Any
 
@@ -19,16 +19,16 @@ def track_work(tracker: Any, work: Workload, calibration_shots: int, **more: Any
 
 
 def track_tape(
-    tracker: Any, tape: QuantumScript, work: Workload, calibration_shots: int, result: Any
+    tracker: Any, tape: QuantumScript, work: Workload, further: dict[str, int], result: Any
 ) -> None:
-    """Count one tape. A result of None means that its execution failed."""
+    """Count one tape, with its `further` shots by kind. A result of None means that it failed."""
     if not tracker.active:
         return
     more = {"simulations": 1, "resources": tape.specs["resources"], "errors": tape.specs["errors"]}
     if result is not None:
         more["results"] = result
     if tape.shots or work.shots:
-        track_work(tracker, work, calibration_shots, **more)
+        track_work(tracker, work, **further, **more)
     else:
         _track(tracker, executions=work.circuits, **more)
 

@@ -1,0 +1,110 @@
+"""One circuit's expectation values within a batch, mitigated if the device is to."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..adaptation.loop import Run
+from ..calibration.calibrator import CalibrationPlan
+from ..checks import warn
+from ..estimation.estimator import estimate_rounds
+from ..estimation.rounds import Round
+from ..estimation.statistics import Statistics
+from ..mitigation.origin import Origin
+from ..mitigation.reference import Reference
+from ..records.mitigating import unmitigated_values, with_mitigation
+from ..records.record import Record, to_results
+from ..records.result import Result
+from .tasks import Task
+
+_STALE = 2  # times `max_age`: a reference may be that old when a run of that length begins
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """The expectation values of one shot copy of one tape. It has data once it is measured."""
+
+    tape: int
+    task: Task
+    shots: int
+    run: Run = field(init=False)
+    position: int = field(init=False)  # among the run's circuits
+    record: Record = field(init=False)
+    kept: float | None = None  # the share of the state that lay in the sector
+    reference: Reference | None = None
+    reference_run: Run | None = None  # if the reference was measured in the same batch
+
+    @property
+    def rounds(self) -> list[Round]:
+        """Those measured so far."""
+        return self.run.rounds[self.position]
+
+    @property
+    def origin(self) -> Origin:
+        """What its record is to know of the circuit."""
+        return Origin(self.task.mitigation.proof, self.reference)
+
+    @cached_property
+    def history(self) -> list[Statistics]:
+        """The estimate after each round."""
+        history, mitigation = self.run.statistics(self.position), self.task.mitigation
+        if mitigation.ratios and mitigation.weighted:  # only a gradient reads these, for the values
+            return [replace(history[-1], value=mitigation.ratios.numerators(self.rounds))]
+        return list(map(self._corrected, history))
+
+    def check(self, plan: CalibrationPlan | None) -> None:
+        """Refuse a sector that holds too little of the data, and warn of a stale reference."""
+        if (ratios := self.task.mitigation.ratios) and not self.task.mitigation.weighted:
+            projected = ratios.history(self.rounds)[len(self.rounds) - 1]
+            ratios.require_defined(projected)
+            self.kept = projected.kept
+        if self.reference is not None:
+            gap = self.rounds[-1].time - self.reference.rounds[-1].time
+            if abs(gap) > _STALE * (plan or CalibrationPlan()).max_age:
+                warn(
+                    f"The reference was measured {abs(gap):.0f} s apart from the circuit. Drift "
+                    "may have biased the estimate by more than stderr."
+                )
+
+    @cached_property
+    def unmitigated(self) -> np.ndarray:
+        """The final values, neither projected nor corrected by a reference."""
+        if self.task.mitigation.ratios is None:
+            return self.run.statistics(self.position)[-1].value
+        return unmitigated_values(self.rounds, self.run.sums, self.run.duals)
+
+    def with_covariance(self) -> Statistics:
+        """The final estimate, with the covariances of its values."""
+        final, run, rounds = self.history[-1], self.run, self.rounds
+        if final.covariance is not None:
+            return final
+        if len(final.value) == 1:
+            return replace(final, covariance=np.diag(final.variance))
+        history = estimate_rounds(rounds, run.sums, run.duals, covariance=True)
+        return self._corrected(history[len(rounds) - 1])
+
+    def results(self, mitigated: bool) -> list[Result]:
+        """One for each observable. If `mitigated`, they show what that did."""
+        results = to_results(self.record, self.task.observables, dict(enumerate(self.history)))
+        if mitigated:
+            ratios = self.task.mitigation.ratios
+            results = with_mitigation(results, self.unmitigated, ratios, self.kept)
+        return [replace(result, **further_shots([self])) for result in results]
+
+    def _corrected(self, statistics: Statistics) -> Statistics:
+        if self.reference is None:
+            return statistics
+        question = self.task.sums, self.run.duals, self.task.mitigation.ratios
+        return statistics + self.reference.correction(*question, self.record.calibration)
+
+
+def further_shots(evaluations: list[Evaluation]) -> dict[str, Any]:
+    """The `calibration_shots` and `reference_shots` of a result that comes from these."""
+    references = {id(run): run for each in evaluations if (run := each.reference_run)}
+    runs = {id(each.run): each.run for each in evaluations} | references
+    return {
+        "calibration_shots": sum(run.calibration_shots for run in runs.values()),
+        "reference_shots": sum(r.shots for run in references.values() for r in run.rounds[0]),
+    }

@@ -1,0 +1,102 @@
+"""`symmetries=` and `reference=` without shots, as more expectation values for the inner device."""
+
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..mitigation.projection import Projection
+from ..mitigation.ratio import LEAST_KEPT, Ratios
+from ..mitigation.sector import sentences
+from ..observables import to_pauli_sums, to_sentence
+from .measurement import observable_of, unrecorded, with_plain_expvals
+from .mitigator import Mitigator
+from .options import Options
+from .preprocessing import Transformed, with_numpy_parameters
+from .quotient import is_weighted
+from .tasks import ordered_wires
+
+
+@qml.transform
+def mitigate_exactly(tape: QuantumScript, options: Options, register: Any) -> Transformed:
+    """A tape without shots, rewritten for its expectation values to be the mitigated ones."""
+    if tape.shots or not any(observable_of(m) is not None for m in tape.measurements):
+        return [tape], itemgetter(0)
+    with unrecorded():
+        if tape.batch_size is None:
+            return _mitigated(with_plain_expvals(tape), options, register)
+        pipeline = qml.CompilePipeline(qml.transforms.broadcast_expand)
+        pipeline.add_transform(mitigate_exactly, options, register)
+        tapes, postprocess = pipeline([tape])
+        return tapes, lambda results: postprocess(results)[0]
+
+
+def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transformed:
+    places = [i for i, m in enumerate(tape.measurements) if observable_of(m) is not None]
+    observables = [tape.measurements[place].obs for place in places]
+    if any(_is_variable(number) for observable in observables for number in observable.data):
+        raise ValueError("With trainable coefficients, symmetries= and reference= need shots.")
+    named = [to_sentence(operator).wires for operator, _ in options.named_symmetries]
+    wires = ordered_wires([tape.wires, *named], register and register.labels)
+    sums, weighted, mitigator = (
+        to_pauli_sums(observables, wires),
+        is_weighted(tape),
+        Mitigator(options),
+    )
+    gates = _untraced(tape.operations)
+
+    sector, _ = mitigator.sector(gates, sums, wires)
+    ratios = Ratios(Projection(sector, sums), options.duals) if sector else None
+    measurements = list(tape.measurements)
+    if ratios:
+        if ratios.projection.draws > 1:
+            raise ValueError("So many symmetries need shots, as their projector is then sampled.")
+        *numerators, projector = sentences(ratios.projection.centred(np.zeros(len(sums))), wires)
+        for place, numerator in zip(places, numerators, strict=True):
+            measurements[place] = qml.expval(numerator.operation(wire_order=wires))
+        measurements.append(qml.expval(projector.operation(wire_order=wires)))
+    tapes = [tape.copy(measurements=measurements)]
+    if options.reference is not False and not weighted:
+        reference, state = mitigator.reference(gates, wires)
+        known = state.values(sums, ratios)
+        tapes.append(QuantumScript(reference, measurements, trainable_params=[]))
+
+    def values_of(result: Any) -> list[Any]:
+        row = list(result) if len(measurements) > 1 else [result]
+        kept = row.pop() if ratios else 1.0
+        if ratios and not weighted:
+            if not qml.math.is_abstract(kept) and kept < LEAST_KEPT:
+                raise ValueError(
+                    f"The sector {list(ratios.projection.sector.symmetries)} holds almost none of "
+                    "the state. Check the symmetries' eigenvalues."
+                )
+            row = [value / kept if place in places else value for place, value in enumerate(row)]
+        return row
+
+    def postprocess(results: Any) -> Any:
+        row, *references = map(values_of, results)
+        for seen in references:
+            for place, value in zip(places, known.tolist(), strict=True):
+                row[place] = row[place] + (value - seen[place])
+        return row[0] if len(row) == 1 else tuple(row)
+
+    return tapes, postprocess
+
+
+def _is_variable(number: Any) -> bool:
+    library = type(number).__module__.split(".")[0]
+    return library in ("autograd", "jax", "torch") and (
+        qml.math.is_abstract(number) or qml.math.requires_grad(number)
+    )
+
+
+def _untraced(operations: list[Operator]) -> list[Operator]:
+    """The gates with plain numbers. Under `jax.jit`, any angle stands for those it hides."""
+    numbers, structure = qml.pytrees.flatten(operations)
+    if any(map(qml.math.is_abstract, numbers)):
+        numbers = [np.ones(np.shape(n)) if qml.math.is_abstract(n) else n for n in numbers]
+        operations = qml.pytrees.unflatten(numbers, structure)
+    return with_numpy_parameters(QuantumScript(operations)).operations

@@ -1,0 +1,203 @@
+"""A device's `symmetries=` and `reference=`: finding each circuit's sector and reference."""
+
+import logging
+import time
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from ..calibration.calibrator import CalibrationPlan
+from ..checks import warn
+from ..estimation.paulis import PauliSums
+from ..mitigation.angles import angles_of, fixed_angles, with_angles
+from ..mitigation.conserved import Conserved, find_conserved
+from ..mitigation.origin import Proof
+from ..mitigation.projection import Projection
+from ..mitigation.ratio import Ratios
+from ..mitigation.reference import MOST_SIMULATED_WIRES, KnownState, Reference, require_few
+from ..mitigation.sector import NONE_FOUND, Sector
+from ..observables import to_pauli_sums
+from .options import Options
+from .preprocessing import as_written
+from .quotient import is_weighted
+from .tasks import Mitigation, Task
+
+_LOG = logging.getLogger("pennylane_povm")
+_MOST_REMEMBERED = 64  # results of each kind
+_OUTGROWN = 2  # an evaluation with so many times its reference's shots gets a new one
+Found = TypeVar("Found")
+
+
+@dataclass(eq=False)
+class Anchor:
+    """A reference circuit, and its latest measurement."""
+
+    task: Task
+    state: KnownState
+    latest: Reference | None = None
+
+    def is_fresh(self, plan: CalibrationPlan | None) -> bool:
+        """Whether the measurement is no older than a calibration may be."""
+        plan = plan or CalibrationPlan()
+        if self.latest is None or plan.interleave:
+            return False
+        return time.time() - self.latest.rounds[0].time < plan.max_age
+
+    def serves(self, shots: int, precision: float | None, duals: str) -> bool:
+        """Whether the measurement is good enough for an evaluation of so many shots."""
+        if self.latest is None:
+            return False
+        if precision is None:
+            return shots < _OUTGROWN * self.latest.shots
+        error = self.latest.correction(self.task.sums, duals, self.task.mitigation.ratios, None)
+        return self.latest.shots >= shots or bool(np.all(error.stderr <= precision))
+
+
+class Mitigator:
+    """Works out once what the circuits of a search have in common."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._known: dict[str, dict[Hashable, Any]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mitigator, (self._options,)  # the hashes of operators differ between processes
+
+    def observe(self, operations: Sequence[Operator]) -> np.ndarray:
+        """The circuit's fixed angles. One that was ever seen to vary is fixed no longer."""
+        angles, known = angles_of(operations), self._known.setdefault("fixed", {})
+        key = tuple((op.name, op.wires.labels) for op in operations if op.data), len(angles)
+        given = self._options.reference
+        if not isinstance(given, bool) and len(given) != len(angles):
+            raise ValueError(
+                f"reference= has {len(given)} angles, but the circuit has {len(angles)}. Give one "
+                "for each angle of its gates, in the order written."
+            )
+        earlier = self._remembered(
+            "fixed", key, lambda: angles if isinstance(given, bool) else given
+        )
+        known[key] = fixed_angles(angles, earlier)
+        return known[key]
+
+    def conserved(self, operations: Sequence[Operator], wires: Sequence[Hashable]) -> Conserved:
+        """What the circuit provably keeps."""
+        fixed = self.observe(operations)
+        key = _content(with_angles(operations, fixed + 1)), tuple(wires)
+        return self._remembered("conserved", key, partial(find_conserved, operations, fixed, wires))
+
+    def sector(
+        self, operations: Sequence[Operator], sums: PauliSums, wires: tuple[Hashable, ...]
+    ) -> tuple[Sector | None, bool]:
+        """The sector to project onto, if any, and whether the circuit provably keeps to it."""
+        if self._options.symmetries is None:
+            return None, True
+        conserved = self.conserved(operations, wires)
+        if not (named := self._options.named_symmetries):
+            find = partial(_shared, conserved, sums, wires)
+            if not (sector := self._remembered("shared", (conserved, sums), find)):
+                warn(NONE_FOUND)
+            return sector or None, True
+        sector = self._remembered("given", wires, partial(Sector.given, named, wires))
+        kept = self._remembered("kept", conserved, partial(sector.is_kept_by, conserved))
+        if kept is False and not any(isinstance(op, Channel) for op in operations):
+            raise ValueError(
+                f"The circuit's state provably lies outside the sector {list(sector.symmetries)}, "
+                "which would hold almost none of the data. Check the symmetries' eigenvalues."
+            )
+        return sector or None, bool(kept)
+
+    def projected(self, task: Task, tape: QuantumScript) -> Task:
+        """The task, aimed at the values in its sector."""
+        operations, wires, options = task.circuit.operations, task.wires, self._options
+        sector, kept = self.sector(operations, task.sums, wires)
+        if sector is None:
+            return task
+        extra = options.adaptation.targets if options.adaptation else ()
+        further = to_pauli_sums(extra, wires) if extra else None
+
+        def expand() -> tuple[Ratios, PauliSums]:
+            projection = Projection(sector, task.sums)
+            targets = projection.targets(projection.mixed_values, further)
+            return Ratios(projection, options.duals), targets
+
+        ratios, targets = self._remembered("ratios", (sector.fingerprint, wires, task.sums), expand)
+        proof = Proof(self.conserved(operations, wires))
+        mitigation = Mitigation(proof, ratios, further, not kept, is_weighted(tape))
+        return replace(task, targets=targets, mitigation=mitigation)
+
+    def reference(
+        self, operations: Sequence[Operator], wires: tuple[Hashable, ...]
+    ) -> tuple[list[Operator], KnownState]:
+        """The same gates at the reference's angles, and the state that they should make."""
+        fixed, given = self.observe(operations), self._options.reference
+        for angles in [fixed, 0 * fixed] if given is True else [given]:
+            gates = with_angles(operations, angles)
+            find = partial(KnownState.of, gates, wires, simulate=given is not True)
+            if state := self._remembered("state", (_content(gates), wires), find):
+                return gates, state
+        angles = "zero" if given is True else "the given"
+        raise ValueError(
+            f"No reference is known for this circuit: at {angles} angles it does not make a basis "
+            f"state or another stabiliser state. On up to {MOST_SIMULATED_WIRES} wires, reference= "
+            "takes angles of your own, and simulates the circuit there."
+        )
+
+    def anchor(
+        self,
+        task: Task,
+        tape: QuantumScript,
+        prepare: Callable[[QuantumScript], tuple[QuantumScript, Task]],
+    ) -> Anchor | None:
+        """The task's reference, if it needs one. `prepare` preprocesses a tape and places it."""
+        # A constant cancels in the shift rules that weighted values are for.
+        if self._options.reference is False or task.mitigation.weighted:
+            return None
+        gates, state = self.reference(as_written(tape), task.wires)
+
+        def make() -> Anchor:
+            require_few(task.sums)
+            state.values(task.sums, task.mitigation.ratios)
+            own_tape, own = prepare(tape.copy(operations=gates, measurements=tape.measurements))
+            if _layout(own_tape) != _layout(tape) or own.placed.sites != task.placed.sites:
+                raise ValueError(
+                    "No reference is known for this circuit: at the reference's angles it "
+                    "decomposes into other gates, whose noise says little of the circuit's own."
+                )
+            return Anchor(replace(task, circuit=own.circuit, placed=own.placed), state)
+
+        return self._remembered("anchor", (state, task.batch_key), make)
+
+    def _remembered(self, kind: str, key: Hashable, find: Callable[[], Found]) -> Found:
+        known = self._known.setdefault(kind, {})
+        known[key] = found = known.pop(key) if key in known else find()
+        if len(known) > _MOST_REMEMBERED:
+            del known[next(iter(known))]
+        return found
+
+
+def _shared(conserved: Conserved, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
+    sector = Sector.shared(conserved, sums, wires)
+    _LOG.info('symmetries="auto" found %s', list(sector.symmetries))
+    return sector
+
+
+def _layout(tape: QuantumScript) -> list[tuple[str, Any]]:
+    return [(op.name, op.wires) for op in tape.operations]
+
+
+def _content(operations: Sequence[Operator]) -> Hashable:
+    """Equal for equal gates. PennyLane's hash abbreviates large arrays."""
+
+    def of(op: Operator) -> Hashable:
+        if isinstance(op, qml.ops.Exp) and op.coeff == 0 and op.base.pauli_rep is not None:
+            return tuple(op.base.pauli_rep)  # its variable may be among the coefficients
+        arrays = (d.toarray() if hasattr(d, "toarray") else np.asarray(d) for d in op.data)
+        return op.hash, *(array.tobytes() for array in arrays)
+
+    return tuple(map(of, operations))

@@ -1,0 +1,103 @@
+"""Gradients of projected values, by the quotient rule.
+
+Shift rules hold for ⟨P O P⟩ and ⟨P⟩, but not for their ratio once ⟨P⟩ depends on the angles. So
+shifted circuits are marked, and the device then answers with those two.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.gradients import finite_diff, param_shift, spsa_grad
+from pennylane.tape import QuantumScript
+
+from ..checks import warn
+from .measurement import observable_of
+from .options import Options
+from .preprocessing import Transformed
+from .tasks import Task
+
+_UNMITIGATED_VARIANCE = (
+    "symmetries= and reference= apply to expectation values alone, not to qml.var."
+)
+
+
+class Kept(qml.Identity):
+    """On a tape that measures it, each expectation value is multiplied by the share kept."""
+
+
+def is_weighted(tape: QuantumScript) -> bool:
+    """Whether the tape asks for ⟨P O P⟩ in place of the ratio."""
+    return any(isinstance(measurement.obs, Kept) for measurement in tape.measurements)
+
+
+def warn_of_unmitigated(tapes: Sequence[QuantumScript], tasks: Sequence[Task]) -> None:
+    """Warn of variances, and of shift rules that a transform on the QNode applied to ratios."""
+    if any(map(_has_variance, tapes)):
+        warn(_UNMITIGATED_VARIANCE)
+    ratios = [
+        t.circuit for t in tasks if t.mitigation.breaks_symmetry and not t.mitigation.weighted
+    ]
+    for one, other in pairwise(ratios):
+        if one.structure == other.structure:
+            steps = np.abs(one.parameters - other.parameters)
+            if np.count_nonzero(steps) == 1 and np.isclose(steps.max(), np.pi):
+                warn(
+                    "These circuits look like a shift rule's, which is wrong for projected values "
+                    "unless the circuit keeps the symmetries. Differentiate the QNode itself, as "
+                    "by qml.grad."
+                )
+                return
+
+
+def _has_variance(tape: QuantumScript) -> bool:
+    return any(isinstance(m, qml.measurements.VarianceMP) for m in tape.measurements)
+
+
+def mitigated_gradient(
+    differentiate: Callable[[QuantumScript], Transformed],
+    tape: QuantumScript,
+    method: Any,
+    options: Options,
+) -> Transformed:
+    """The gradient of what a device with these options returns, given that of plain values."""
+    if options.mitigates and _has_variance(tape) and method is param_shift:
+        raise ValueError(f"{_UNMITIGATED_VARIANCE} Differentiate expval(H @ H) - expval(H) ** 2.")
+    projected = [observable_of(measurement) is not None for measurement in tape.measurements]
+    if options.symmetries is None or not any(projected) or is_weighted(tape):
+        return differentiate(tape)
+    if method is not param_shift:
+        if options.named_symmetries and method not in (finite_diff, spsa_grad):
+            raise ValueError(
+                'With named symmetries, use diff_method="parameter-shift": other methods measure '
+                "circuits that do not keep them."
+            )
+        return differentiate(tape)
+
+    # On all wires, or PennyLane would skip the gates that reach only the projector.
+    measurements = [*tape.measurements, qml.expval(Kept(tape.wires))]
+    marked = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
+    shifted, derivatives = differentiate(marked)
+
+    def of_one_copy(changes: Any, values: Any) -> Any:
+        rows = [
+            _quotient(change, changes[-1], value, values[-1]) if is_ratio else change
+            for change, value, is_ratio in zip(changes, values, projected, strict=False)
+        ]
+        return rows[0] if len(rows) == 1 else tuple(rows)
+
+    def postprocess(results: Any) -> Any:
+        both = derivatives(results[:-1]), results[-1]
+        is_vector = tape.shots.has_partitioned_shots
+        return tuple(map(of_one_copy, *both)) if is_vector else of_one_copy(*both)
+
+    return [*shifted, marked], postprocess
+
+
+def _quotient(change: Any, change_of_kept: Any, value: Any, kept: Any) -> Any:
+    if isinstance(change, tuple):
+        pairs = zip(change, change_of_kept, strict=True)
+        return tuple(_quotient(one, other, value, kept) for one, other in pairs)
+    return (change - value / kept * change_of_kept) / kept
