@@ -38,6 +38,8 @@ def exchange(
     Only `free` settings change, the heaviest first, and no `required` term loses its last setting.
     """
     most = int(_MOST_WORK / (_MOVES * _CANDIDATES * terms.codes.size))
+    if most * _CANDIDATES < len(settings):  # merely counting what each sees would be the main work
+        return settings
     order = np.argsort(-shares, kind="stable")
     codes = pack(settings).codes.T.copy()
     _exchange(codes, shares, order[free[order]][:most], *terms, weights, required)

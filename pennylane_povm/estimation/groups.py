@@ -40,11 +40,6 @@ class Groups:
         """The terms."""
         return pack(self.sums.letters)
 
-    @cached_property
-    def packed_cores(self) -> Packed:
-        """Each group's core."""
-        return pack(cores_of(self.sums.letters[self.starts[:-1]], self.resting))
-
 
 def resting_letters(bloch: np.ndarray) -> bytes:
     """The Pauli letter that is most nearly constant on each wire, or Z where none is.

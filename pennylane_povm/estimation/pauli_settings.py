@@ -10,8 +10,8 @@ from scipy.sparse import csc_array
 
 from ..compute import kernel
 from .block_diagonal import BlockDiagonal, first_entries
-from .groups import Groups
-from .paulis import find_mismatches, pack
+from .groups import Groups, cores_of
+from .paulis import pack
 
 # Of all the C_s of one group: 32 MB. The lightest settings beyond it would add little.
 _MOST_ENTRIES = 4_000_000
@@ -31,8 +31,13 @@ class PauliInformation:
         self, groups: Groups, covariance: BlockDiagonal, letters: np.ndarray, shots: np.ndarray
     ) -> None:
         order = np.argsort(-shots, kind="stable")
+        cores = cores_of(groups.sums.letters[groups.starts[:-1]], groups.resting)
         starts, ranks, self.terms = _sightings(
-            pack(letters[order]).codes, *groups.packed_cores, *groups.packed, groups.starts
+            _bit_sets(letters[order]),
+            cores,
+            pack(letters[order]).codes,
+            *groups.packed,
+            groups.starts,
         )
         self._block_settings = order[ranks]
         self.settings = self._block_settings.repeat(np.diff(starts))
@@ -52,41 +57,49 @@ class PauliInformation:
         return self._precisions @ multipliers[self.terms]
 
 
+def _bit_sets(letters: np.ndarray) -> np.ndarray:
+    """For each wire and letter, a bit for each setting that measures it: (wires, 4, words)."""
+    padded = np.pad(letters.T, ((0, 0), (0, -len(letters) % 64)))[:, None]
+    every = np.arange(4)[:, None]
+    measures = (padded > 0) & ((every == 0) | (every == padded))
+    return np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
+
+
 @kernel
 def _sightings(
+    bit_sets: np.ndarray,
+    cores: np.ndarray,
     settings: np.ndarray,
-    core_codes: np.ndarray,
-    core_supports: np.ndarray,
     codes: np.ndarray,
     supports: np.ndarray,
     group_starts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each setting and group that it sees: the first sighting, and the setting; the terms."""
+    """For each group and setting that sees it: the first sighting, and the setting; the terms."""
     starts, owners, terms = [0], [0][:0], [0][:0]
-    entries = np.zeros(len(group_starts) - 1, np.int64)
     seen = np.zeros(codes.shape[1], np.bool_)
-    mismatches = np.empty(len(entries), np.uint64)
-    for index in range(settings.shape[1]):
-        setting = settings[:, index].copy()
-        find_mismatches(setting, core_codes, core_supports, mismatches)
-        for group in range(len(entries)):
-            if mismatches[group]:
-                continue
-            needed = entries[group] < _MOST_ENTRIES
-            for term in range(group_starts[group], group_starts[group + 1]):
-                fits = True
-                for word in range(len(setting)):
-                    fits &= setting[word] & supports[word, term] == codes[word, term]
-                if fits:
-                    terms.append(term)
-                    needed |= not seen[term]
-                    seen[term] = True
-            if not needed:
-                del terms[starts[-1] :]
-            elif len(terms) > starts[-1]:
-                entries[group] += (len(terms) - starts[-1]) ** 2
-                starts.append(len(terms))
-                owners.append(index)
+    for group in range(len(cores)):
+        matching, entries = bit_sets[0, 0].copy(), 0
+        for wire in np.flatnonzero(cores[group]):
+            matching &= bit_sets[wire, cores[group, wire]]
+        for word in np.flatnonzero(matching):
+            for bit in range(64):
+                if not matching[word] >> np.uint64(bit) & np.uint64(1):
+                    continue
+                index, needed = 64 * word + bit, entries < _MOST_ENTRIES
+                for term in range(group_starts[group], group_starts[group + 1]):
+                    fits = True
+                    for part in range(len(settings)):
+                        fits &= settings[part, index] & supports[part, term] == codes[part, term]
+                    if fits:
+                        terms.append(term)
+                        needed |= not seen[term]
+                        seen[term] = True
+                if not needed:
+                    del terms[starts[-1] :]
+                elif len(terms) > starts[-1]:
+                    entries += (len(terms) - starts[-1]) ** 2
+                    starts.append(len(terms))
+                    owners.append(index)
     return np.array(starts), np.array(owners), np.array(terms)
 
 
