@@ -43,6 +43,7 @@ class _Task(NamedTuple):
 
     weighers: Sequence[Callable[[Batch], np.ndarray]]
     batch: Batch
+    centred: bool
     covariance: bool
 
     def samples(self) -> np.ndarray:
@@ -56,7 +57,9 @@ class _Task(NamedTuple):
     def run(self) -> Statistics:
         """These strata's part of the estimate."""
         strata = self.batch.strata
-        return Statistics.of_strata(self.samples(), strata.sizes, strata.scales, self.covariance)
+        return Statistics.of_strata(
+            self.samples(), strata.sizes, strata.scales, self.centred, self.covariance
+        )
 
 
 def estimate_rounds(
@@ -189,7 +192,10 @@ def _tasks(
     for shots, weighers in kinds:
         for fold in ALL_FOLDS if weighers[0] else ():
             own = weighers if fold == UNDIVIDED else [weighers[fold % len(weighers)]]
-            yield from (_Task(own, batch, covariance) for batch in shots.batches(fold, most))
+            yield from (
+                _Task(own, batch, shots is measured.fixed, covariance)
+                for batch in shots.batches(fold, most)
+            )
 
 
 def _offsets(splits: Sequence[Split], sums: PauliSums) -> np.ndarray:

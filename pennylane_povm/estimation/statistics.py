@@ -10,6 +10,7 @@ from ..compute import kernel
 
 # With fewer, the sample variance is off by a factor of two too often to be trusted.
 _LEAST_FREEDOM = 10
+_FEW_SAMPLES = 16  # with more, outcomes that are all alike mean that the others are rare
 _NORMAL_QUANTILE = 1.959963984540054
 
 
@@ -26,13 +27,20 @@ class Statistics:
 
     @classmethod
     def of_strata(
-        cls, samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray, covariance: bool
+        cls,
+        samples: np.ndarray,
+        sizes: np.ndarray,
+        scales: np.ndarray,
+        centred: bool,
+        covariance: bool,
     ) -> "Statistics":
         """The statistics of Σ scale × mean over strata, from samples (observables, Σ sizes).
 
-        A lone sample shows no spread. Its square stands in, so centre samples on a guess.
+        A few samples may show no spread by chance. If they are `centred` on a guess of their mean,
+        that guess joins them as one more for the variance. A lone sample has no other.
         """
-        value, variance, scatter, deviations = _strata_moments(samples, sizes, scales)
+        few = _FEW_SAMPLES if centred else 1
+        value, variance, scatter, deviations = _strata_moments(samples, sizes, scales, few)
         products = deviations @ deviations.T if covariance else None
         return cls(value, variance, scatter, np.zeros_like(value), products, {})
 
@@ -105,7 +113,7 @@ def running_means(parts: Sequence[Statistics], weights: Sequence[float]) -> list
 
 @kernel
 def _strata_moments(
-    samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray
+    samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray, few: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The value, variance and scatter, and deviations whose squares sum to the variance."""
     value, variance, scatter = np.zeros((3, len(samples)))
@@ -118,7 +126,8 @@ def _strata_moments(
             scaled = deviations[owner, start : start + size]
             start += size
             mean = own.sum() / size
-            centre, factor = mean * (size > 1), scale / np.sqrt(size * max(size - 1.0, 1.0))
+            guess = (size <= few) / (size + 1)  # its weight, such that a right guess adds no bias
+            centre, factor = mean * (1 - np.sqrt(guess)), scale / np.sqrt(size * (size - 1 + guess))
             second = fourth = 0.0
             for i in range(size):
                 scaled[i] = factor * (own[i] - centre)

@@ -99,7 +99,7 @@ def test_strata_statistics_match_numpy(seed):
     rng = np.random.default_rng(seed)
     sizes, scales = rng.integers(2, 9, size=4), rng.random(4)
     samples = 1e3 + rng.exponential(size=(2, sizes.sum()))
-    found = Statistics.of_strata(samples, sizes, scales, covariance=True)
+    found = Statistics.of_strata(samples, sizes, scales, centred=False, covariance=True)
     strata = list(zip(np.split(samples, sizes.cumsum()[:-1], axis=1), scales, strict=True))
     np.testing.assert_allclose(found.value, sum(a * own.mean(axis=1) for own, a in strata))
     covariance = sum(a**2 * np.cov(own) / own.shape[1] for own, a in strata)

@@ -52,6 +52,13 @@ def test_estimates_are_unbiased_and_intervals_cover(shots):
     assert np.sqrt(np.mean(stderr**2)) < (1.6 if shots == 1 else 1.25) * errors.std()
 
 
+def test_a_few_shots_that_agree_do_not_pass_for_certainty():
+    counts = {"X": {"0": 3}, "Z": {"0": 5_000, "1": 5_000}}
+    result = povm.Record.from_counts(counts).estimate(qml.X(0) + qml.Z(0))
+    assert result.stderr > 0.3
+    assert not result.reliable
+
+
 def test_qiskits_order_labels_and_files(tmp_path):
     counts = counts_of(np.random.default_rng(0), 500)
     turned = {k[::-1]: {b[::-1]: n for b, n in own.items()} for k, own in counts.items()}
