@@ -24,6 +24,8 @@ _STARTS, _ITERATIONS = 3, 100  # one start in twenty fails on H2
 _SETTLED = 0.05  # gain in log-likelihood per iteration
 # Adam on small batches, for more outcomes. Its likelihood has settled well within these steps.
 _STEPS, _BATCH, _RATE, _MOMENTUM, _MEMORY = 600, 256, 0.05, 0.9, 0.99
+_TINY = 1e-8  # keeps Adam from dividing by zero
+_FIRST_NOISE = 0.1  # for every four wires, as a random state on more makes outcomes ever rarer
 _LOGIT_SCALE = 0.2  # lets the noise move as quickly as the tensors do
 _NOISE_WIRES = 6  # an error on one wire is white noise for the whole, but touches few terms
 
@@ -62,7 +64,7 @@ def fit_mps(training: Training, wires: int) -> MatrixProductState:
         parameters = (
             _descend(likelihood, bras, counts, rng) if shots else likelihood.random_start(rng)
         )
-    tensors, noise = likelihood.unpack(parameters.astype(float))
+    tensors, noise = likelihood.unpack(parameters)
     doubt = -np.log1p(-min(noise, 0.99)) * min(1, _NOISE_WIRES / wires)
     return MatrixProductState(tensors, doubt + _PRIOR_SHOTS / max(shots, 1))
 
@@ -98,14 +100,16 @@ class _Likelihood:
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes])
 
     def random_start(self, rng: np.random.Generator) -> np.ndarray:
-        """Random isometries, and a tenth of noise to smooth the first steps."""
+        """Random isometries, and some noise to smooth the first steps."""
         draws = (rng.normal(size=(2 * left, right, 2)) @ [1, 1j] for left, _, right in self._shapes)
         entries = np.concatenate([np.linalg.qr(draw).Q for draw in draws], axis=None)
-        return np.append(entries.view(float), _LOGIT_SCALE * logit(0.1))
+        return np.append(
+            entries.view(float), _LOGIT_SCALE * logit(_FIRST_NOISE ** max(1, len(self._shapes) / 4))
+        )
 
     def unpack(self, parameters: np.ndarray) -> tuple[list[np.ndarray], float]:
         """The tensors, and f."""
-        entries = parameters[:-1].view(np.result_type(parameters, np.complex64))
+        entries = parameters[:-1].view(complex)
         tensors = map(np.reshape, np.split(entries, self._ends[:-1]), self._shapes)
         return list(tensors), float(expit(parameters[-1] / _LOGIT_SCALE))
 
@@ -134,7 +138,7 @@ class _Likelihood:
             opened = (tensor.reshape(-1, tensor.shape[2]) @ right).reshape(len(tensor), 2, rows)
             right = opened[:, 0] * bra[0] + opened[:, 1] * bra[1]
         by_noise = ratios @ (pure - white) * noise * (1 - noise) / _LOGIT_SCALE
-        gradient = np.append(2 * np.concatenate(gradients[::-1]).view(parameters.dtype), by_noise)
+        gradient = np.append(2 * np.concatenate(gradients[::-1]).view(float), by_noise)
         return -float(frequencies @ np.log(chances)), gradient
 
 
@@ -158,14 +162,13 @@ def _adam(
     frequencies: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    parameters, bras = likelihood.random_start(rng).astype(np.float32), bras.astype(np.complex64)
-    mean, square = np.zeros((2, len(parameters)), np.float32)
-    even = np.full(_BATCH, 1 / _BATCH, np.float32)
+    parameters, even = likelihood.random_start(rng), np.full(_BATCH, 1 / _BATCH)
+    mean, square = np.zeros((2, len(parameters)))
     for step, rows in enumerate(rng.choice(len(frequencies), (_STEPS, _BATCH), p=frequencies)):
         _, gradient = likelihood(parameters, bras.take(rows, axis=2), even)
         mean += (1 - _MOMENTUM) * (gradient - mean)
         square += (1 - _MEMORY) * (gradient**2 - square)
-        spread = np.sqrt(square / (1 - _MEMORY ** (step + 1))) + np.finfo(np.float32).eps
+        spread = np.sqrt(square / (1 - _MEMORY ** (step + 1))) + _TINY
         parameters -= _RATE * (1 - step / _STEPS) * mean / spread
     return parameters
 

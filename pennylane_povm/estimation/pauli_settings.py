@@ -85,7 +85,7 @@ def _sightings(
             for bit in range(64):
                 if not matching[word] >> np.uint64(bit) & np.uint64(1):
                     continue
-                index, needed = 64 * word + bit, entries < _MOST_ENTRIES
+                index, needed = 64 * int(word) + bit, entries < _MOST_ENTRIES
                 for term in range(group_starts[group], group_starts[group + 1]):
                     fits = True
                     for part in range(len(settings)):

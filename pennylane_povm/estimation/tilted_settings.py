@@ -17,6 +17,7 @@ from .paulis import PauliSums, StringTree, multiply_strings, string_tree, unique
 Support = tuple[int, ...]
 
 LONGEST_SUPPORT = 4  # with 81 strings; longer ones need too many settings to tell them apart
+_MOST_WIRES = 100  # a state's norm and the chance of an outcome must fit into a float
 _MOST_STRINGS = 700  # the work grows with their cube: a second or two for a design
 LEAST_INFORMATION = 1e-9  # a shot; keeps F positive where there are no random settings
 
@@ -118,7 +119,12 @@ def whole_dictionary(sums: PauliSums) -> Dictionary | None:
     wires, own = sums.letters.shape[1], supports_of(sums)
     if wires <= LONGEST_SUPPORT:
         return dictionary_on(_subsets([tuple(range(wires))]), wires)
-    if not own or max(map(len, own)) > LONGEST_SUPPORT or _strings(own) > _MOST_STRINGS:
+    if (
+        wires > _MOST_WIRES
+        or not own
+        or max(map(len, own)) > LONGEST_SUPPORT
+        or _strings(own) > _MOST_STRINGS
+    ):
         return None
     # The product of two overlapping terms fluctuates with both.
     pairs = combinations(map(set, own), 2)
