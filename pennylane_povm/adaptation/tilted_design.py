@@ -24,8 +24,9 @@ _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a loc
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
 _CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
-# A warm start keeps settings that still gain this much, unless it has the shots to repay new ones.
-_KEPT_GAIN, _SHOTS_TO_RENEW = 2.0, 30_000
+# A warm start keeps settings that still gain this much, and else turns them a little further,
+# unless it has the shots to repay a second of work.
+_KEPT_GAIN, _WARM_ITERATIONS, _SHOTS_TO_RENEW = 2.0, 6, 30_000
 
 
 class TiltedDesigner:
@@ -42,6 +43,7 @@ class TiltedDesigner:
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
         noise = np.random.default_rng(0).normal(size=paulis.shape)
         self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
+        self._latest: np.ndarray | None = None  # whether or not they were measured
 
     def pays(self, shots: int, unit: int) -> bool:
         """Whether a round of so many shots, in multiples of `unit`, can gain from tilts."""
@@ -58,12 +60,15 @@ class TiltedDesigner:
         _, covariance = self._dictionary.moments(state)
         cost = TiltedCost(self._dictionary, coefficients, covariance, pauli.reserve)
         before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
-        last, vectors = outlook.history[-1].fixed, self._first
+        last, vectors, iterations = outlook.history[-1].fixed, self._first, _ITERATIONS
+        if outlook.distance is not None and self._latest is not None:
+            vectors = self._latest
+            iterations = _WARM_ITERATIONS if outlook.shots < _SHOTS_TO_RENEW else iterations
         if last and last.is_tilted:
             before = cost(vectors := _vectors_of(last))[0]
-        warm = outlook.distance is not None and outlook.shots < _SHOTS_TO_RENEW
-        kept = warm and before * _KEPT_GAIN < untilted
-        vectors, after = (vectors, before) if kept else cost.descend(vectors, _ITERATIONS)
+        kept = iterations == _WARM_ITERATIONS and before * _KEPT_GAIN < untilted
+        vectors, after = (vectors, before) if kept else cost.descend(vectors, iterations)
+        self._latest = vectors
         design, predicted = pauli, untilted
         if after * _LEAST_GAIN < untilted:
             design, predicted = (
