@@ -9,6 +9,8 @@ from ..estimation.rounds import Round
 from ..povms.povm import POVM
 from ..povms.stage import Stage
 
+_PATIENT_SHOTS = 30_000  # ten seconds on IBM's hardware
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -57,3 +59,8 @@ class Outlook:
     unit: int = 1
     distance: float | None = None
     may_tilt: bool = True
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether it is a warm start with too few shots to repay a second of work on its design."""
+        return self.distance is not None and not self.later_shots and self.shots < _PATIENT_SHOTS

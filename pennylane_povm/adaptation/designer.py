@@ -33,6 +33,8 @@ _COVER_PASSES = 20  # only a limit on circuits is worth them
 # On the benchmarks' molecules and spin models, twice as much of any of these gains under 3%.
 _SWEEPS, _WARM_SWEEPS = 3, 1
 _EXTRA_SETTINGS, _LEAST_EXTRA = 0.5, 30  # beyond the cover, in proportion and at least
+# In a hurry, a design serves while the parameters travel this far, at a least pace for each call.
+_TRAVEL, _LEAST_PACE = 0.08, 0.005
 _MOST_TILTED_OBSERVABLES = 16  # each adds to the work of every step
 # What a shot is typically worth there, if it has no model or no tilts and later shots will.
 _BLIND_WORTH, _UNTILTED_WORTH = 0.4, 0.25
@@ -59,8 +61,11 @@ class Designer(Planner):
         reserve = options.reserve or (_SMALL_RESERVE if len(letters) <= _FEW_GROUPS else _RESERVE)
         self._reserve = reserve if circuits is None else 0.0
         self._blind: dict[float, Design] = {}  # by the share of the resting basis
+        self._chance = np.random.default_rng(0)
 
     def propose(self, outlook: Outlook) -> Design:
+        if self._keeps_design(outlook):
+            return replace(Design.of(outlook.history[-1], self.start), reserve=self._reserve)
         training = Training.of(outlook.history if self._learns else ())
         tilts_later = self._can_tilt(outlook, outlook.later_shots)
         if training.shots < _LEAST_TRAINING:
@@ -93,6 +98,14 @@ class Designer(Planner):
         if dictionary is None:
             return None
         return TiltedDesigner(self.start, dictionary, self._cover.letters)
+
+    def _keeps_design(self, outlook: Outlook) -> bool:
+        """Whether the last design will do. Renewing it by chance needs no record of its age."""
+        if not outlook.is_hurried or self._axes(outlook.history).skew:
+            return False
+        last = outlook.history[-1]
+        alike = last.shots * 2 > outlook.shots and (outlook.may_tilt or not last.is_tilted)
+        return alike and self._chance.random() * _TRAVEL > max(outlook.distance or 0, _LEAST_PACE)
 
     def _can_tilt(self, outlook: Outlook, shots: int) -> bool:
         if not outlook.may_tilt or self._tilter is None or self._axes(outlook.history).skew:

@@ -24,9 +24,7 @@ _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a loc
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
 _CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
-# A warm start keeps settings that still gain this much, and else turns them a little further,
-# unless it has the shots to repay a second of work.
-_KEPT_GAIN, _WARM_ITERATIONS, _SHOTS_TO_RENEW = 2.0, 6, 30_000
+_WARM_ITERATIONS = 25  # for a round that is in a hurry
 
 
 class TiltedDesigner:
@@ -63,11 +61,10 @@ class TiltedDesigner:
         last, vectors, iterations = outlook.history[-1].fixed, self._first, _ITERATIONS
         if outlook.distance is not None and self._latest is not None:
             vectors = self._latest
-            iterations = _WARM_ITERATIONS if outlook.shots < _SHOTS_TO_RENEW else iterations
+            iterations = _WARM_ITERATIONS if outlook.is_hurried else iterations
         if last and last.is_tilted:
             before = cost(vectors := _vectors_of(last))[0]
-        kept = iterations == _WARM_ITERATIONS and before * _KEPT_GAIN < untilted
-        vectors, after = (vectors, before) if kept else cost.descend(vectors, iterations)
+        vectors, after = cost.descend(vectors, iterations)
         self._latest = vectors
         design, predicted = pauli, untilted
         if after * _LEAST_GAIN < untilted:
