@@ -15,6 +15,7 @@ _WITHOUT_ANGLES = (
     qml.BlockEncode,
     qml.DiagonalQubitUnitary,
     qml.MottonenStatePreparation,
+    qml.QubitDensityMatrix,
     qml.QubitUnitary,
     qml.Superposition,
 )

@@ -42,8 +42,9 @@ def find_conserved(
 ) -> Conserved:
     """What the gates keep for all values of the angles that are 0 in `fixed`."""
     operations, numbers = with_angles(operations, generic_angles(fixed)), []
-    if 1 < len(wires) <= _MOST_COUNTED_WIRES:
-        occupied = np.abs(state_vector(operations, wires)) > ZERO_AMPLITUDE
+    vector = state_vector(operations, wires) if 1 < len(wires) <= _MOST_COUNTED_WIRES else None
+    if vector is not None:
+        occupied = np.abs(vector) > ZERO_AMPLITUDE
         for name, operator in _number_operators(len(wires)):
             values = diagonal(*all_terms(operator)[:2])[occupied].round()
             if not np.ptp(values):
@@ -51,11 +52,14 @@ def find_conserved(
     return Conserved(stabilisers_after(operations, wires), tuple(numbers))
 
 
-def state_vector(operations: Sequence[Operator], wires: Sequence[Hashable]) -> np.ndarray:
-    """The state that the gates would make without noise."""
+def state_vector(operations: Sequence[Operator], wires: Sequence[Hashable]) -> np.ndarray | None:
+    """The state that the gates would make without noise; None if no vector describes it."""
     tape = qml.tape.QuantumScript([op for op in operations if not is_idle(op)], [qml.state()])
     device = qml.device("default.qubit", wires=wires, seed=0)
-    tapes, postprocess = device.preprocess_transforms()([tape])
+    try:
+        tapes, postprocess = device.preprocess_transforms()([tape])
+    except (qml.exceptions.DeviceError, qml.exceptions.WireError):
+        return None
     return np.asarray(postprocess(device.execute(tapes))[0])
 
 

@@ -21,7 +21,7 @@ from ..estimation.statistics import Statistics, running_means
 from .projection import Projection
 
 LEAST_KEPT = 0.02  # a wrong sector gets about so much from the noise alone
-_LOW_KEPT = 0.2
+_LOW_KEPT, _MOSTLY_KEPT = 0.2, 0.5
 _SIGMAS = 4.0  # a denominator nearer to zero gives the ratio tails that no error bar describes
 _UNSEEN_EVENTS = 3.0  # the rule of three, as in the estimator
 
@@ -42,8 +42,8 @@ class Projected(NamedTuple):
 
     @property
     def is_defined(self) -> bool:
-        """Whether the sector holds enough of the data for a ratio."""
-        return self.kept >= max(LEAST_KEPT, _SIGMAS * self.kept_stderr)
+        """Whether the sector holds enough of the data for a ratio, if only an unreliable one."""
+        return self.kept >= np.clip(_SIGMAS * self.kept_stderr, LEAST_KEPT, _MOSTLY_KEPT)
 
     @property
     def is_empty(self) -> bool:
@@ -178,9 +178,11 @@ class Ratios:
         found = _widened(found, least * (found.variance < least / 100), 0 * least)
         # The terms of P are small, but those that no setting saw would all have pulled one way.
         unseen = found.unseen + joint.unseen[-1] * np.sqrt(self.projection.size) * scales
+        if kept < _SIGMAS * (kept_stderr := float(joint.stderr[-1])):
+            unseen = np.maximum(unseen, _SIGMAS * found.stderr)
         # A ratio's mean is off by its covariance with the denominator, to second order.
         values = values + joint.total_covariance()[:-1, -1] / divisor**2
-        return Projected(replace(found, value=values, unseen=unseen), kept, float(joint.stderr[-1]))
+        return Projected(replace(found, value=values, unseen=unseen), kept, kept_stderr)
 
 
 def _widened(statistics: Statistics, variance: np.ndarray, scatter: np.ndarray) -> Statistics:

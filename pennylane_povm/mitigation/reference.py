@@ -38,9 +38,8 @@ class KnownState:
         """The state that the gates make; None unless it is a stabiliser state, or `simulate`."""
         if len(group := stabilisers_after(operations, wires)) == len(wires):
             return cls(group)
-        if len(wires) > MOST_SIMULATED_WIRES:
+        if len(wires) > MOST_SIMULATED_WIRES or (vector := state_vector(operations, wires)) is None:
             return None
-        vector = state_vector(operations, wires)
         if len(group := Stabilisers.of_vector(vector)) == len(wires):
             return cls(group)  # as a Toffoli gate leaves a basis state
         return cls(vector) if simulate else None

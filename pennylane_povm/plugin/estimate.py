@@ -96,9 +96,7 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
             cause = f"The cap of {caps[0]:,} shots came first"
         elif result.calibration_stderr:
             source = (
-                "calibration and reference have"
-                if result.reference_shots
-                else "calibration alone has"
+                "calibration and reference have" if result.correction else "calibration alone has"
             )
             cause = f"The {source} an error of {result.calibration_stderr:.3g}"
         else:

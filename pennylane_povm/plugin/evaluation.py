@@ -14,7 +14,7 @@ from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics
 from ..mitigation.origin import Origin
 from ..mitigation.reference import Reference
-from ..records.mitigating import unmitigated_values, with_mitigation
+from ..records.mitigating import Effects, unmitigated_values
 from ..records.record import Record, to_results
 from ..records.result import Result
 from .tasks import Task
@@ -69,11 +69,15 @@ class Evaluation:
                 )
 
     @cached_property
-    def unmitigated(self) -> np.ndarray:
-        """The final values, neither projected nor corrected by a reference."""
-        if self.task.mitigation.ratios is None:
-            return self.run.statistics(self.position)[-1].value
-        return unmitigated_values(self.rounds, self.run.sums, self.run.duals)
+    def effects(self) -> Effects:
+        """What mitigation did to the final values."""
+        if (ratios := self.task.mitigation.ratios) is None:
+            plain = self.run.statistics(self.position)[-1].value
+        else:
+            plain = unmitigated_values(self.rounds, self.run.sums, self.run.duals)
+        return Effects(
+            plain, self._correction.value if self._correction else None, ratios, self.kept
+        )
 
     def with_covariance(self) -> Statistics:
         """The final estimate, with the covariances of its values."""
@@ -89,15 +93,20 @@ class Evaluation:
         """One for each observable. If `mitigated`, they show what that did."""
         results = to_results(self.record, self.task.observables, dict(enumerate(self.history)))
         if mitigated:
-            ratios = self.task.mitigation.ratios
-            results = with_mitigation(results, self.unmitigated, ratios, self.kept)
+            results = list(map(self.effects.shown_in, results, range(len(results))))
         return [replace(result, **further_shots([self])) for result in results]
 
-    def _corrected(self, statistics: Statistics) -> Statistics:
-        if self.reference is None:
-            return statistics
+    @cached_property
+    def _correction(self) -> Statistics | None:
         question = self.task.sums, self.run.duals, self.task.mitigation.ratios
-        return statistics + self.reference.correction(*question, self.record.calibration)
+        return (
+            self.reference.correction(*question, self.record.calibration)
+            if self.reference
+            else None
+        )
+
+    def _corrected(self, statistics: Statistics) -> Statistics:
+        return statistics + self._correction if self._correction else statistics
 
 
 def further_shots(evaluations: list[Evaluation]) -> dict[str, Any]:

@@ -26,6 +26,8 @@ def mitigate_exactly(tape: QuantumScript, options: Options, register: Any) -> Tr
     if tape.shots or not any(observable_of(m) is not None for m in tape.measurements):
         return [tape], itemgetter(0)
     with unrecorded():
+        if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+            [tape], _ = qml.defer_measurements(tape)
         if tape.batch_size is None:
             return _mitigated(with_plain_expvals(tape), options, register)
         pipeline = qml.CompilePipeline(qml.transforms.broadcast_expand)
@@ -48,8 +50,8 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
     )
     gates = _untraced(tape.operations)
 
-    sector, _ = mitigator.sector(gates, sums, wires)
-    ratios = Ratios(Projection(sector, sums), options.duals) if sector else None
+    found = mitigator.sector(gates, sums, wires)
+    ratios = Ratios(Projection(found[0], sums), options.duals) if found else None
     measurements = list(tape.measurements)
     if ratios:
         if ratios.projection.draws > 1:

@@ -16,7 +16,7 @@ from ..calibration.calibrator import CalibrationPlan
 from ..checks import warn
 from ..estimation.paulis import PauliSums
 from ..mitigation.angles import angles_of, fixed_angles, with_angles
-from ..mitigation.conserved import Conserved, find_conserved
+from ..mitigation.conserved import find_conserved
 from ..mitigation.origin import Proof
 from ..mitigation.projection import Projection
 from ..mitigation.ratio import Ratios
@@ -85,39 +85,41 @@ class Mitigator:
         known[key] = fixed_angles(angles, earlier)
         return known[key]
 
-    def conserved(self, operations: Sequence[Operator], wires: Sequence[Hashable]) -> Conserved:
+    def proof(self, operations: Sequence[Operator], wires: tuple[Hashable, ...]) -> Proof:
         """What the circuit provably keeps."""
         fixed = self.observe(operations)
-        key = _content(with_angles(operations, fixed + 1)), tuple(wires)
-        return self._remembered("conserved", key, partial(find_conserved, operations, fixed, wires))
+        key = _content(with_angles(operations, fixed + 1)), wires  # the same for all free angles
+        find = partial(find_conserved, operations, fixed, wires)
+        return self._remembered("proof", key, partial(Proof, find))
 
     def sector(
         self, operations: Sequence[Operator], sums: PauliSums, wires: tuple[Hashable, ...]
-    ) -> tuple[Sector | None, bool]:
+    ) -> tuple[Sector, Proof, bool] | None:
         """The sector to project onto, if any, and whether the circuit provably keeps to it."""
         if self._options.symmetries is None:
-            return None, True
-        conserved = self.conserved(operations, wires)
+            return None
+        proof = self.proof(operations, wires)
         if not (named := self._options.named_symmetries):
-            find = partial(_shared, conserved, sums, wires)
-            if not (sector := self._remembered("shared", (conserved, sums), find)):
+            sector = self._remembered("shared", (proof, sums), partial(_shared, proof, sums, wires))
+            if not sector:
                 warn(NONE_FOUND)
-            return sector or None, True
+            return (sector, proof, True) if sector else None
         sector = self._remembered("given", wires, partial(Sector.given, named, wires))
-        kept = self._remembered("kept", conserved, partial(sector.is_kept_by, conserved))
+        known = proof.if_possible()
+        kept = known and self._remembered("kept", known, partial(sector.is_kept_by, known))
         if kept is False and not any(isinstance(op, Channel) for op in operations):
             raise ValueError(
                 f"The circuit's state provably lies outside the sector {list(sector.symmetries)}, "
                 "which would hold almost none of the data. Check the symmetries' eigenvalues."
             )
-        return sector or None, bool(kept)
+        return (sector, proof, bool(kept)) if sector else None
 
     def projected(self, task: Task, tape: QuantumScript) -> Task:
         """The task, aimed at the values in its sector."""
         operations, wires, options = task.circuit.operations, task.wires, self._options
-        sector, kept = self.sector(operations, task.sums, wires)
-        if sector is None:
+        if (found := self.sector(operations, task.sums, wires)) is None:
             return task
+        sector, proof, kept = found
         extra = options.adaptation.targets if options.adaptation else ()
         further = to_pauli_sums(extra, wires) if extra else None
 
@@ -127,7 +129,6 @@ class Mitigator:
             return Ratios(projection, options.duals), targets
 
         ratios, targets = self._remembered("ratios", (sector.fingerprint, wires, task.sums), expand)
-        proof = Proof(self.conserved(operations, wires))
         mitigation = Mitigation(proof, ratios, further, not kept, is_weighted(tape))
         return replace(task, targets=targets, mitigation=mitigation)
 
@@ -181,8 +182,9 @@ class Mitigator:
         return found
 
 
-def _shared(conserved: Conserved, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
-    sector = Sector.shared(conserved, sums, wires)
+def _shared(proof: Proof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
+    assert proof.conserved is not None
+    sector = Sector.shared(proof.conserved, sums, wires)
     _LOG.info('symmetries="auto" found %s', list(sector.symmetries))
     return sector
 

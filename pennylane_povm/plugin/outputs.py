@@ -10,10 +10,10 @@ import pennylane as qml
 from autograd.tracer import isbox
 
 from ..checks import warn
-from ..records.mitigating import with_mitigation
+from ..records.mitigating import Effects
 from ..records.result import Progress, Result
 from .batch import Batch
-from .evaluation import Evaluation, further_shots
+from .evaluation import further_shots
 from .propagation import linearise, propagate
 from .qnodes import Call
 
@@ -108,10 +108,7 @@ class Outputs:
         stderr, reliable = statistics.stderr, statistics.reliable & local.holds
         calibration = np.sqrt(statistics.calibration_variance)
         owners = np.repeat(range(len(evaluations)), [len(e.task.sums) for e in evaluations])
-        unmitigated = None
-        if self._batch.mitigates:
-            with np.errstate(all="ignore"):
-                unmitigated = self.numbers(np.concatenate([e.unmitigated for e in evaluations]))
+        effects = self._effects() if self._batch.mitigates else None
         results: list[Any] = []
         for index, value in enumerate(self._numbers.tolist()):
             used = [evaluations[owner] for owner in np.unique(owners[local.jacobian[index] != 0])]
@@ -121,8 +118,10 @@ class Outputs:
             used = used or evaluations
             shots, error = sum(each.record.shots for each in used), float(stderr[index])
             result = Result(value, error, float(calibration[index]), shots, **further_shots(used))
-            if unmitigated is not None:
-                result = _showing_mitigation(result, unmitigated[index], used)
+            if effects:
+                least = min(used, key=lambda each: each.kept or np.inf).effects
+                own = replace(effects, ratios=least.ratios, kept=least.kept)
+                result = own.shown_in(result, index)
             results.append(
                 replace(
                     result,
@@ -133,15 +132,17 @@ class Outputs:
             )
         return results
 
+    def _effects(self) -> Effects:
+        """What mitigation did to the output's numbers."""
+        parts = [each.effects for each in self._batch.evaluations]
+        added = [part.corrections for part in parts if part.corrections is not None]
+        with np.errstate(all="ignore"):
+            plain = self.numbers(np.concatenate([part.unmitigated for part in parts]))
+            before = self.numbers(self._values - np.concatenate(added)) if added else None
+        return Effects(plain, None if before is None else self._numbers - before, None, None)
+
     def _flatten(self, values: Any, change: Callable[[Any], Any] | None) -> tuple[Sequence, Any]:
         return qml.pytrees.flatten(self._call.postprocess(self._batch.results(values, change)))
-
-
-def _showing_mitigation(result: Result, unmitigated: float, used: list[Evaluation]) -> Result:
-    """The result with the least share that any of its circuits kept."""
-    least = min(used, key=lambda each: each.kept or np.inf)
-    ratios = least.task.mitigation.ratios
-    return with_mitigation([result], np.array([unmitigated]), ratios, least.kept)[0]
 
 
 def _array(leaf: Any) -> Any:

@@ -1,7 +1,7 @@
 """Mitigated estimates from a record, and what their results show."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,12 +49,21 @@ def unmitigated_values(rounds: Sequence[Round], sums: PauliSums, duals: str) -> 
     return history[max(history)].value
 
 
-def with_mitigation(
-    results: Sequence[Result], unmitigated: np.ndarray, ratios: Ratios | None, kept: float | None
-) -> list[Result]:
-    """The results, showing what was done to them."""
-    symmetries = ratios.projection.sector.symmetries if ratios else ()
-    return [
-        replace(result, unmitigated=value, kept=kept, symmetries=symmetries)
-        for result, value in zip(results, unmitigated.tolist(), strict=True)
-    ]
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """What mitigation did to some values."""
+
+    unmitigated: np.ndarray
+    corrections: np.ndarray | None  # by a reference
+    ratios: Ratios | None
+    kept: float | None
+
+    def shown_in(self, result: Result, index: int) -> Result:
+        """The result of one of the values, with all this."""
+        return replace(
+            result,
+            unmitigated=float(self.unmitigated[index]),
+            correction=None if self.corrections is None else float(self.corrections[index]),
+            kept=self.kept,
+            symmetries=self.ratios.projection.sector.symmetries if self.ratios else (),
+        )

@@ -27,7 +27,7 @@ from ..povms.povm import POVM
 from . import matrices, storage
 from .foreign import as_digits, pool_counts, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
-from .mitigating import choose_ratios, unmitigated_values, with_mitigation
+from .mitigating import Effects, choose_ratios, unmitigated_values
 from .result import Progress, Result
 
 
@@ -287,10 +287,16 @@ class Record:
                 ratios.require_defined(last := projected[max(projected)])
                 history, kept = {i: each.statistics for i, each in projected.items()}, last.kept
                 plain = unmitigated_values(self._rounds, sums, duals)
+            corrections = None
             if reference and self._origin.reference:
                 shift = self._origin.reference.correction(sums, duals, ratios, self.calibration)
                 history = {index: statistics + shift for index, statistics in history.items()}
-        return history, with_mitigation(to_results(self, observables, history), plain, ratios, kept)
+                corrections = shift.value
+        effects, results = (
+            Effects(plain, corrections, ratios, kept),
+            to_results(self, observables, history),
+        )
+        return history, list(map(effects.shown_in, results, range(len(results))))
 
     def _question(
         self, observables: Sequence[Any], duals: str | None, covariance: bool

@@ -34,6 +34,7 @@ class Result:
         unmitigated: the value without `symmetries=` and `reference=`; None if both are off.
         kept: the share of the state that lay in the symmetries' sector; None without one.
         symmetries: the (operator, eigenvalue) pairs that were projected onto.
+        correction: what the reference added to the value; None without one.
         reference_shots: the further shots that this evaluation spent on its reference.
     """
 
@@ -50,6 +51,7 @@ class Result:
     unmitigated: float | None = None
     kept: float | None = None
     symmetries: tuple[tuple[Any, float], ...] = ()
+    correction: float | None = None
     reference_shots: int = 0
 
     @property
@@ -73,7 +75,7 @@ class Result:
         names = list(map(repr, self.symmetries[:_MOST_SHOWN]))
         if more := len(self.symmetries) - len(names):
             names.append(f"and {more} more")
-        return f"{self.kept:.1%} of the state kept by {', '.join(names) or 'its symmetries'}"
+        return f"{self.kept:.1%} of the state kept by {', '.join(names)}"
 
     def _summary(self) -> tuple[str, list[str], list[str]]:
         if not self.shots:
@@ -85,11 +87,13 @@ class Result:
         if self.reference_shots:
             details.append(f"{self.reference_shots:,} reference shots")
         if self.calibration_stderr:
-            source = "calibration" if self.unmitigated is None else "calibration and any reference"
+            source = "calibration" if self.correction is None else "calibration and reference"
             details.append(f"± {self.calibration_stderr:.{digits}f} from {source}")
         if self.unmitigated is not None:
             details.append(f"unmitigated {self.unmitigated:.{digits}f}")
         notes = [] if self.kept is None else [self._projection()]
+        if self.correction is not None:
+            notes.append(f"corrected by {self.correction:+.{digits}f} from the reference")
         notes += [] if self.reliable else [UNRELIABLE]
         if self.converged is False:
             notes.append("The precision was not reached within the shots allowed.")

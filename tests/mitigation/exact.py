@@ -3,6 +3,7 @@
 import numpy as np
 import pennylane as qml
 
+import pennylane_povm as povm
 from tests.helpers import H2_ANGLE, h2_ansatz
 
 
@@ -40,5 +41,6 @@ def noisy_h2(angle=H2_ANGLE, noise=0.06):
 
 
 def mixed(wires=4, **options):
-    """The options of a POVM device on default.mixed, whose readout is perfect."""
-    return {"wires": wires, "device": "default.mixed", "calibrate": False, **options}
+    """The options of a POVM device on default.mixed. Tilted settings would take seconds."""
+    usual = {"calibrate": False, "adapt": povm.Adapt(optimiser="mixture")}
+    return {"wires": wires, "device": "default.mixed", **usual, **options}

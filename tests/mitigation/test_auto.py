@@ -46,7 +46,7 @@ def test_the_number_of_each_spin_in_any_mapping(mapping):
     symmetries = found(ansatz, h3_plus(mapping))
     assert np.allclose(projector(symmetries, range(6)), projector(spins, range(6)))
     assert "N↑ = 1" in repr(symmetries)
-    result = measure(ansatz, h3_plus(mapping), symmetries="auto")
+    result = measure(ansatz, h3_plus(mapping), 1_500, symmetries="auto")
     assert agrees(result, exact(ansatz, h3_plus(mapping)))
 
 

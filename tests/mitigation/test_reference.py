@@ -29,6 +29,8 @@ def test_the_error_at_zero_angles_is_subtracted(symmetries):
     assert result.unmitigated == pytest.approx(
         projected(noisy_h2, h2(), [], range(4), 0.9)[0], abs=0.03
     )
+    alone = result.record.estimate(h2(), symmetries=symmetries)
+    assert result.correction == pytest.approx(result.value - alone.value)
     assert result.reference_shots == result.shots == 10_000
     assert "10,000 reference shots" in repr(result)
     assert energy(None, symmetries=symmetries)(0.9) == pytest.approx(
@@ -62,7 +64,7 @@ def test_a_shared_reference_cancels_in_a_difference():
 
     result = povm.estimate(difference(energy()))(0.2)
     assert agrees(result, referenced(0.2) - referenced(0.8))
-    assert result.calibration_stderr < 1e-12
+    assert (result.calibration_stderr, result.correction) == pytest.approx((0, 0))
     assert result.reference_shots == 10_000
 
 
@@ -105,7 +107,7 @@ def test_a_saved_record_keeps_it(tmp_path):
 
 def test_a_checkpoint_resumes_both_runs(tmp_path, monkeypatch):
     def run(path, **options):
-        circuit = energy(30_000, **{"symmetries": "auto", "calibrate": True, **options})
+        circuit = energy(30_000, **{"symmetries": "auto", "calibrate": 5_000, **options})
         with qml.Tracker(circuit.device) as tracker:
             return povm.estimate(circuit, checkpoint=tmp_path / path)(0.3), tracker.totals["shots"]
 
@@ -117,7 +119,7 @@ def test_a_checkpoint_resumes_both_runs(tmp_path, monkeypatch):
         run("cut")
     resumed, rest = run("cut", seed=2)
     assert 0 < rest < shots / 2
-    assert agrees(resumed, whole.value)
+    assert resumed.value == pytest.approx(whole.value)
     assert resumed.reference_shots == 30_000
     saved = povm.Record.load(tmp_path / "cut").estimate(h2(), symmetries="auto", reference=True)
     assert saved.value == pytest.approx(resumed.value)

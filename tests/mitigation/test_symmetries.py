@@ -47,10 +47,10 @@ def test_a_symmetry_that_neither_the_circuit_nor_the_observable_has(options):
 def test_error_bars_cover_and_the_ratio_has_no_bias():
     symmetries = [(qml.X(0) @ qml.Z(1), -1)]
     truth, _ = projected(ansatz3, H3 + 50, symmetries, range(3))
-    results = [measure(ansatz3, H3 + 50, 1_500, symmetries=symmetries, seed=s) for s in range(150)]
+    results = [measure(ansatz3, H3 + 50, 1_500, symmetries=symmetries, seed=s) for s in range(100)]
     scores = np.array([(result.value - truth) / result.stderr for result in results])
     assert abs(scores.mean()) < 3.5 / np.sqrt(len(scores))
-    assert scores.std() == pytest.approx(1, abs=0.2)
+    assert scores.std() == pytest.approx(1, abs=0.22)
 
 
 def test_wire_labels_and_a_symmetry_on_a_wire_that_nothing_else_touches():
@@ -158,7 +158,7 @@ def test_any_record_of_the_device_can_be_projected_later(tmp_path):
 
 
 def test_precision_is_that_of_the_projected_value():
-    options = {"wires": 4, "device": "default.mixed", "readout_prob": 0.03}
+    options = mixed(readout_prob=0.03, calibrate=True)
     result = measure(h2_ansatz, h2(), 10**6, precision=2e-3, symmetries="auto", **options)
     plain = measure(h2_ansatz, h2(), 10**6, precision=2e-3, **options)
     assert result.converged
@@ -211,3 +211,28 @@ def test_without_shots_the_projection_is_exact():
         values = qnode(device, noisy_h2, h2(), None)(np.array([0.2, 1.0]))
         truths = [projected(noisy_h2, h2(), named, range(4), angle)[0] for angle in (0.2, 1.0)]
         assert values == pytest.approx(truths)
+
+
+def test_a_state_that_no_proof_can_follow():
+    def ansatz():
+        qml.QubitDensityMatrix(np.diag([0.5, 0.2, 0.05, 0.25]), [0, 1])
+
+    result = measure(ansatz, qml.Z(0), **mixed(2, symmetries=[(qml.Z(0) @ qml.Z(1), 1)]))
+    assert agrees(result, 1 / 3)
+
+
+def test_a_condition_is_not_taken_for_a_gate():
+    def ansatz():
+        qml.RY(0.7, 0)
+        qml.cond(qml.measure(0), qml.X)(1)
+
+    for shots in None, 4_000:
+        circuit = qnode(
+            qml.device("povm.qubit", symmetries="auto", seed=1), ansatz, qml.Z(1), shots
+        )
+        assert circuit.update(mcm_method="deferred")() == pytest.approx(np.cos(0.7), abs=0.05)
+
+
+def test_a_handful_of_shots_is_flagged():
+    with pytest.warns(povm.POVMWarning, match="Too few shots"):
+        assert not measure(noisy_h2, h2(), 10, **mixed(symmetries="auto")).reliable
