@@ -50,6 +50,14 @@ def test_chosen_probes_halve_the_calibration_error_of_a_molecule():
     assert again.calibration_stderr**2 > 1.8 * chosen.calibration_stderr**2
 
 
+def test_projection_leaves_the_calibration_little_to_do():
+    plain, projected = (
+        measure(h2_ansatz, h2(), 50_000, adapt=povm.Adapt(optimiser="mixture"), **FLIPS, **more)
+        for more in ({}, {"symmetries": "auto"})
+    )
+    assert projected.calibration_shots < 0.4 * plain.calibration_shots
+
+
 def test_a_question_that_readout_hardly_moves_gets_few_calibration_shots():
     result = measure(lambda: [qml.H(0), qml.H(1)], qml.Z(0) @ qml.Z(1), 100_000, **FLIPS)
     assert result.calibration_shots < 8_000
@@ -72,6 +80,9 @@ def test_the_calibration_grows_with_the_evaluations_that_it_serves():
     assert np.all(spent <= 1_150 * np.arange(1, 31))
     assert spent[-1] > 20_000
     assert sum(result.calibration_shots == 0 for result in results) > 5
+    # Merged, they share one calibration, and so one error.
+    merged = sum((result.record for result in results[1:]), results[0].record).estimate(qml.Z(0))
+    assert merged.calibration_stderr == pytest.approx(results[-1].calibration_stderr, rel=0.05)
     dev.calibration.date = dev.calibration.date.replace(year=2020)
     assert 0 < energy().calibration_shots <= 1_150
 
@@ -80,6 +91,16 @@ def test_the_circuits_of_a_batch_add_in_quadrature():
     dev = device()
     qnode(dev, lambda angles: qml.RY(angles, 0), qml.Z(0), 4_000)(np.full(16, np.pi))
     assert 0.5 * 16_000 < dev.calibration.shots < 1.15 * 16_000
+
+
+def test_evaluations_of_one_call_are_read_with_one_calibration():
+    dev = device()
+    circuit = qnode(dev, lambda: qml.X(0), qml.Z(0), [2_000] * 3)
+    forecast, results = povm.plan(circuit)(), povm.estimate(circuit)()
+    assert 4_000 < dev.calibration.shots <= forecast.calibration_shots
+    assert [result.record.calibration for result in results] == [dev.calibration] * 3
+    for result in results:
+        assert result.record.estimate(qml.Z(0)).value == pytest.approx(result.value)
 
 
 @pytest.mark.parametrize("shots", [40, 600])
