@@ -12,7 +12,8 @@ from ..povms.stage import ZERO_STATE, rotation_transfer
 from .experiments import PROBE_STATES, Counts
 from .likelihood import Fit, fit_map
 
-_COHERENCE_SIGNIFICANCE = 1e-3
+# Every qubit is tested after every top-up, and one false alarm doubles the cost of a molecule.
+_COHERENCE_SIGNIFICANCE = 1e-4
 _DIAGONAL = {4: [0, 3], 16: [0, 3, 12, 15]}
 
 
