@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -55,10 +56,10 @@ def test_demo_estimates_agree_with_the_exact_values(name, count, tmp_path, monke
 
 def test_noisy_backend_demo(tmp_path, monkeypatch, capsys):
     output = demo_output("noisy_backend", tmp_path, monkeypatch, capsys)
-    raw, calibrated, ideal = map(
-        float, re.findall(r"^(?:\w*calibrated|noiseless): +(\S+)", output, re.MULTILINE)
-    )
-    assert abs(calibrated - ideal) < abs(raw - ideal) - 0.02
+    table = np.loadtxt(output.split("\n\n")[0].splitlines()[1:])
+    raw, calibrated, projected, referenced = np.abs(table[:, 1:5] - table[:, 5:]).mean(axis=0)
+    assert raw - 0.01 > calibrated > 3 * projected > 3 * referenced
+    assert (tmp_path / "dissociation.png").exists()
 
 
 def test_adapt_vqe_demo(tmp_path, monkeypatch, capsys):
