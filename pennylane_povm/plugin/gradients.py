@@ -27,6 +27,7 @@ from .preprocessing import Transformed
 from .quotient import mitigated_gradient
 from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables
 from .tasks import Circuit
+from .weighted_shots import with_weights
 
 # A difference over a step h has a noise of about 1 / (h √shots) of the observable's spread.
 _MOST_NOISE = 0.2
@@ -62,6 +63,10 @@ def with_checked_gradient(
                 return [tape], lambda results: results[0]
             return method.expand_transform(tape, **kwargs)
 
+    def transform(tape: QuantumScript, **kwargs: Any) -> Transformed:
+        transformed = method.tape_transform(tape, **kwargs)
+        return with_weights(*transformed) if method is param_shift else transformed
+
     def differentiate(tape: QuantumScript, **kwargs: Any) -> Transformed:
         _refuse_lost(lost)
         tape = with_plain_expvals(tape)
@@ -71,8 +76,7 @@ def with_checked_gradient(
             if "reversed" in kwargs.get("mode", ""):  # these delete the observable's constant term
                 measurements = copy.deepcopy(tape.measurements)
                 tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
-            plain = partial(method.tape_transform, **kwargs)
-            return mitigated_gradient(plain, tape, method, options)
+            return mitigated_gradient(partial(transform, **kwargs), tape, method, options)
 
     hidden = [value for op in circuit.operations for value in hidden_variables(op)]
     if sampled and hidden and config.interface == qml.math.Interface.NUMPY:

@@ -1,14 +1,16 @@
 """Circuits with unequal shots share their rounds and jobs."""
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pennylane import numpy as pnp
 
 from pennylane_povm.adaptation.allocation import pool_shots
 from pennylane_povm.plugin.batch import Goal
-from tests.helpers import H3, ansatz3, exact
+from tests.helpers import H3, ansatz3, exact, qnode
 
 ANGLES, SHOTS = (0.1, 0.9, 1.7, 2.5), (700, 30_001, 1, 5_000)
 
@@ -69,3 +71,35 @@ def test_pooling_keeps_the_total_and_starves_no_circuit(circuits):
     pooled = pool_shots(shots, weights, costs)
     assert sum(pooled) == sum(shots)
     assert min(pooled) >= 1
+
+
+@pytest.mark.parametrize("interface", ["autograd", "jax-jit"])
+def test_a_gradient_divides_its_shots_by_weight(interface):
+    def ansatz(angle):
+        qml.X(0)
+        qml.SingleExcitation(angle, [0, 1])
+
+    circuit = qnode(qml.device("povm.qubit", seed=0), ansatz, H3, 1_000)
+    if interface == "autograd":
+        qml.grad(circuit)(pnp.array(0.2))
+    else:
+        jax.jit(jax.grad(circuit))(0.2).block_until_ready()
+    shots = [record.shots for record in circuit.device.records[-4:]]
+    weights = np.array([2**0.5 + 1, 2**0.5 + 1, 2**0.5 - 1, 2**0.5 - 1]) / 32**0.5
+    assert shots == pytest.approx(100 + 3_600 * weights, abs=1)
+
+
+def test_later_gradients_follow_the_variance_and_stay_unbiased():
+    def ansatz(angles):
+        qml.RY(angles[0], 0)
+        qml.RY(angles[1], 1)
+
+    # Shifting the first angle leaves its wire in the equator; the second's goes to a pole.
+    observable, angles = 3 * qml.Z(0) + qml.Z(1), pnp.array([0.0, np.pi / 2])
+    circuit = qnode(qml.device("povm.qubit", seed=0), ansatz, observable, 400)
+    gradients = np.array([qml.grad(circuit)(angles) for _ in range(30)])
+    shots = [record.shots for record in circuit.device.records]
+    assert sum(shots) == 1_600
+    assert min(shots[:2]) > 3 * max(shots[2:])
+    errors = gradients.std(axis=0, ddof=1) / np.sqrt(30)
+    assert np.all(np.abs(gradients.mean(axis=0) - [0, -1]) <= 4 * errors + 1e-9)
