@@ -27,21 +27,21 @@ def expose_variables(tape: QuantumScript, shifting: bool) -> tuple[QuantumScript
 
     def is_done(op: Operator) -> bool:
         if hidden_variables(op):
-            if done := not _can_decompose(op):
+            if done := not can_decompose(op):
                 lost.append(op)
             return done
         if not shifting or not any(map(qml.math.requires_grad, op.data)) or has_shift_rule(op):
             return True
-        return not _can_decompose(op)
+        return not can_decompose(op)
 
-    def decomposition(op: Operator) -> Sequence[Operator]:
-        gates = (_exponential(op) or []) if isinstance(op, qml.ops.Exp) else op.decomposition()
-        if variables(op) and gates and (_is_singular(op) or not any(map(variables, gates))):
+    def decomposer(op: Operator) -> Sequence[Operator]:
+        gates = decomposition(op)
+        if variables(op) and gates and (is_singular(op) or not any(map(variables, gates))):
             lost.append(op)
         return gates
 
     [exposed], _ = qml.devices.preprocess.decompose(
-        tape, is_done, skip_initial_state_prep=False, decomposer=decomposition
+        tape, is_done, skip_initial_state_prep=False, decomposer=decomposer
     )
     if exposed is not tape:
         parameters = exposed.get_parameters(trainable_only=False)
@@ -93,11 +93,17 @@ def _is_variable(value: Any) -> bool:
     return isbox(value) or (library in ("jax", "torch") and qml.math.requires_grad(value))
 
 
-def _can_decompose(op: Operator) -> bool:
+def decomposition(op: Operator) -> Sequence[Operator]:
+    """PennyLane's decomposition, but an exact one of exponentials."""
+    return (_exponential(op) or []) if isinstance(op, qml.ops.Exp) else op.decomposition()
+
+
+def can_decompose(op: Operator) -> bool:
+    """Whether it has a `decomposition`."""
     return _exponential(op) is not None if isinstance(op, qml.ops.Exp) else op.has_decomposition
 
 
-def _is_singular(op: Operator) -> bool:
+def is_singular(op: Operator) -> bool:
     """Whether its decomposition is a factorisation that has no sound derivative here."""
     if isinstance(op, qml.BasisRotation) or (op.name == "QubitUnitary" and len(op.wires) > 1):
         return True

@@ -1,0 +1,119 @@
+"""A QNode's circuit near a point, as gates whose angles move linearly with the parameters.
+
+Shifting along those lines gives the exact gradient, whatever arithmetic the QNode does on its
+parameters, and keeps the gates that share one in step.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
+
+from ..plugin.measurement import observable_of, unrecorded
+from ..plugin.shift_rules import can_decompose, decomposition, has_shift_rule, is_singular
+from .rules import Rule, shift_rule
+
+# Of the central differences that find the angles' rates. Single precision leaves them five digits.
+_STEP = 2.0**-7
+_LEAST_RATE = 1e-9
+
+
+class _Gate(NamedTuple):
+    operation: Operator
+    rates: np.ndarray | None = None  # (angles, parameters); None if it does not move
+
+
+class Ansatz:
+    """The circuit that `construct` makes of the parameters `x`.
+
+    Attributes:
+        tape: the circuit as written.
+        rules: by the index of each parameter that moves a gate.
+    """
+
+    def __init__(self, construct: Callable[[np.ndarray], QuantumScript], x: np.ndarray) -> None:
+        steps = _STEP * np.eye(len(x))
+        tapes = [construct(point) for point in (x, *(x + steps), *(x - steps))]
+        self.tape = tapes[0]
+        with unrecorded():
+            _require_one_energy(tapes)
+            self._gates = list(_gates([tape.operations for tape in tapes]))
+        spectra: dict[int, list[tuple[float, ...]]] = {}
+        for operation, rates in self._gates:
+            if rates is None:
+                continue
+            for angle, index in np.argwhere(np.abs(rates) > _LEAST_RATE).tolist():
+                own = abs(rates[angle, index]) * np.array(operation.parameter_frequencies[angle])
+                spectra.setdefault(index, []).append(tuple(float(f"{f:.9g}") for f in own))
+        self.rules: dict[int, Rule] = {i: shift_rule(tuple(spectra[i])) for i in sorted(spectra)}
+
+    def displaced(self, displacement: np.ndarray, shots: int) -> QuantumScript:
+        """The circuit with its angles moved as far as their rates and this displacement say."""
+        operations = []
+        with unrecorded():
+            for operation, rates in self._gates:
+                if rates is not None:
+                    angles = _angles(operation) + rates @ displacement
+                    operation = bind_new_parameters(operation, list(angles))
+                operations.append(operation)
+        return QuantumScript(operations, self.tape.measurements, shots=shots)
+
+
+def _require_one_energy(tapes: Sequence[QuantumScript]) -> None:
+    measurements = tapes[0].measurements
+    if len(measurements) != 1 or (observable := observable_of(measurements[0])) is None:
+        raise ValueError(f"povm.minimize needs one expectation value, got {measurements}.")
+    if tapes[0].batch_size is not None:
+        raise ValueError("povm.minimize needs one energy, but the circuit is broadcast.")
+    others = [observable_of(m) for tape in tapes for m in tape.measurements]
+    if not all(other is not None and _is_same(observable, other) for other in others):
+        raise ValueError("The observable depends on the parameters: only gates may.")
+
+
+def _gates(variants: Sequence[Sequence[Operator]]) -> Iterator[_Gate]:
+    """From the circuit at x, at x + each step, and at x - each step."""
+    if len({tuple((type(op), op.wires) for op in each) for each in variants}) > 1:
+        raise ValueError("The circuit's gates change with the parameters: only their angles may.")
+    for versions in zip(*variants, strict=True):
+        first = versions[0]
+        if all(_is_same(first, other) for other in versions[1:]):
+            yield _Gate(first)
+        elif isinstance(first, qml.GlobalPhase):
+            continue
+        elif _has_frequencies(first) and all(_differs_in_angles(first, o) for o in versions[1:]):
+            ahead, behind = np.split(np.array(list(map(_angles, versions[1:]))), 2)
+            yield _Gate(first, (ahead - behind).T / (2 * _STEP))
+        elif all(map(can_decompose, versions)) and not is_singular(first):
+            yield from _gates(list(map(decomposition, versions)))
+        else:
+            raise ValueError(
+                f"The energy has no known form in the parameters of {first.name}. Use gates that "
+                "have a shift rule."
+            )
+
+
+def _is_same(one: Operator, other: Operator) -> bool:
+    return one is other or qml.equal(
+        one, other, check_interface=False, check_trainability=False, rtol=0, atol=0
+    )
+
+
+def _differs_in_angles(one: Operator, other: Operator) -> bool:
+    """Whether nothing else differs, such as an exponent."""
+    return not one.hyperparameters or _is_same(one, bind_new_parameters(other, one.data))
+
+
+def _has_frequencies(operation: Operator) -> bool:
+    try:
+        scalar = all(qml.math.ndim(angle) == 0 for angle in operation.data)
+        return scalar and has_shift_rule(operation) and all(operation.parameter_frequencies)
+    except qml.exceptions.OperatorPropertyUndefined:
+        return False
+
+
+def _angles(operation: Operator) -> np.ndarray:
+    return np.array([float(qml.math.detach(angle)) for angle in operation.data])

@@ -1,0 +1,113 @@
+"""The circuits of one step, and the derivatives that their energies give."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..adaptation.allocation import divide_shots
+from .rules import Rule
+
+LEAST_SHOTS = 16  # of a circuit, if the cap allows; fewer show too little of its spread
+# A circuit's variance per shot leans on the step's average, as if that came from so many shots:
+# rare outcomes make the variance of few shots too small.
+_BORROWED_SHOTS = 100
+_CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+
+
+class Allotment(NamedTuple):
+    """The shots of a step: for the centre, each parameter's line, and some pairs' corners."""
+
+    centre: float
+    lines: np.ndarray
+    pairs: Mapping[tuple[int, int], float]
+
+    @property
+    def total(self) -> float:
+        """All the shots."""
+        return self.centre + self.lines.sum() + sum(self.pairs.values())
+
+
+class Energies(NamedTuple):
+    """Estimates at several points."""
+
+    values: np.ndarray
+    variances: np.ndarray  # from each one's own shots
+    shifts: np.ndarray  # (sources, points): errors that they share, such as a calibration's
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """What one step measured at `x`. Entries of the Hessian that it left out have precision 0."""
+
+    x: np.ndarray
+    scales: np.ndarray  # of each parameter's rule
+    value: float
+    value_variance: float
+    gradient: np.ndarray
+    gradient_variance: np.ndarray
+    shared_error: np.ndarray  # (sources, parameters) shifts of the gradient
+    hessian: np.ndarray
+    hessian_precision: np.ndarray
+    corner_errors: np.ndarray  # of each parameter's rule
+    line_shots: np.ndarray
+    centre_cost: float  # shots × variance of the value
+    pair_costs: np.ndarray  # a pair's entry of the Hessian has about the product of two as its cost
+
+
+class Stencil:
+    """Displacements (points, parameters) from the centre, which is the first, and their shots."""
+
+    def __init__(self, rules: Sequence[Rule], allotment: Allotment, most_shots: int) -> None:
+        self._rules, self._pairs, axes = rules, list(allotment.pairs), np.eye(len(rules))
+        moves, wanted = [np.zeros((1, len(rules)))], [np.array([allotment.centre])]
+        for rule, axis, shots in zip(rules, axes, allotment.lines, strict=True):
+            weights = np.abs(np.tile(rule.slope, 2))
+            moves.append(np.outer([*rule.shifts, *-rule.shifts], axis))
+            wanted.append(shots * weights / weights.sum())
+        for (i, j), shots in allotment.pairs.items():
+            moves.append(_CORNERS @ [rules[i].corner * axes[i], rules[j].corner * axes[j]])
+            wanted.append(np.full(len(_CORNERS), shots / len(_CORNERS)))
+        self._edges = np.cumsum([len(part) for part in wanted])[:-1]
+        self.displacements = np.concatenate(moves)
+        shares = np.maximum(np.concatenate(wanted), LEAST_SHOTS)
+        total = min(round(shares.sum()), most_shots)
+        least = min(LEAST_SHOTS, total // len(shares))
+        self.shots = divide_shots(total, shares - least, least)
+
+    def observe(self, x: np.ndarray, energies: Energies) -> Observation:
+        """The derivatives at the centre `x`."""
+        values, shots, count = energies.values, self.shots, len(self._rules)
+        costs = shots * energies.variances
+        # Outcomes that never varied must not make a derivative infinitely precise.
+        average = max(np.average(costs, weights=shots), np.ptp(values) ** 2 / shots.sum(), 1e-24)
+        costs = (shots * costs + _BORROWED_SHOTS * average) / (shots + _BORROWED_SHOTS)
+        variances, points = costs / shots, np.split(np.arange(len(shots)), self._edges)
+
+        slopes, curvatures = np.zeros((2, count, len(shots)))
+        lines = points[1 : count + 1]
+        for index, (rule, own) in enumerate(zip(self._rules, lines, strict=True)):
+            slopes[index, own] = *rule.slope, *-rule.slope
+            curvatures[index, own] = np.tile(rule.curvature, 2)
+            curvatures[index, 0] = -2 * rule.curvature.sum()
+        hessian, precision = np.diag(curvatures @ values), np.diag(1 / (curvatures**2 @ variances))
+        for (i, j), own in zip(self._pairs, points[count + 1 :], strict=True):
+            weights = _CORNERS.prod(axis=1) / (4 * self._rules[i].lever * self._rules[j].lever)
+            hessian[i, j] = hessian[j, i] = weights @ values[own]
+            precision[i, j] = precision[j, i] = 1 / (weights**2 @ variances[own])
+        return Observation(
+            x=x,
+            scales=np.array([rule.scale for rule in self._rules]),
+            value=float(values[0]),
+            value_variance=float(variances[0]),
+            gradient=slopes @ values,
+            gradient_variance=slopes**2 @ variances,
+            shared_error=np.asarray(np.linalg.qr(energies.shifts @ slopes.T, mode="r")),
+            hessian=hessian,
+            hessian_precision=precision,
+            corner_errors=np.array([rule.corner_error for rule in self._rules]),
+            line_shots=np.array([shots[own].sum() for own in lines]),
+            centre_cost=float(costs[0]),
+            pair_costs=np.sqrt(average) / np.array([rule.lever for rule in self._rules]) ** 2,
+        )
