@@ -1,0 +1,64 @@
+"""How far the energy may still lie above the local minimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .model import Posterior
+from .stencil import Observation
+
+CONFIDENCE = 0.95
+# Along a flat direction, the minimum is sought this far: a quadratic says little beyond it.
+REACH = 0.75
+# A curvature within so many standard deviations of 0 counts as 0. Redundant parameters make flat
+# valleys far more common than the model's Gaussian prior expects.
+_FLAT = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Excess:
+    """The energy above the local minimum.
+
+    Attributes:
+        bound: with `CONFIDENCE`.
+        weights: its mean's change with the variance of each slope, were the Hessian known.
+        spread: the bound over the variances' weighted sum, likewise.
+        inflation: how many times smaller its mean would then be.
+    """
+
+    bound: float
+    weights: np.ndarray
+    spread: float
+    inflation: float
+
+
+def excess_after(
+    posterior: Posterior, move: np.ndarray, last: Observation, rng: np.random.Generator
+) -> Excess:
+    """From what each draw of the quadratic could still gain after the move."""
+    slopes = posterior.gradients + posterior.hessians @ move
+    slopes += posterior.remainder * (move @ move) * rng.normal(size=slopes.shape)
+    slopes += (
+        rng.normal(size=(len(slopes), len(last.shared_error))) @ last.shared_error / last.scales
+    )
+    curvatures, doubt, axes = posterior.principal_axes
+    floor = _FLAT * doubt
+    softening = np.clip(floor**2 / np.maximum(curvatures, floor), 0, np.maximum(curvatures, 0))
+    gains = _gains(slopes, posterior.hessians - axes * softening @ axes.T)
+
+    noise = posterior.gradients - posterior.gradient
+    stiffness = np.maximum(curvatures, np.std(noise @ axes, axis=0) / REACH)
+    weights = axes**2 @ (0.5 / stiffness)
+    spread = np.quantile(_gains(noise, posterior.hessian), CONFIDENCE) / (
+        weights @ noise.var(axis=0)
+    )
+    inflation = gains.mean() / _gains(slopes, posterior.hessian).mean()
+    return Excess(float(np.quantile(gains, CONFIDENCE)), weights, spread, inflation)
+
+
+def _gains(slopes: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """The fall of each quadratic within `REACH` along each axis. Negative curvatures count as 0."""
+    curvatures, axes = np.linalg.eigh(hessians)
+    along, curvatures = np.abs(slopes[:, None] @ axes)[:, 0], np.maximum(curvatures, 0)
+    distances = along / np.maximum(curvatures, along / REACH)
+    return np.sum(distances * (along - curvatures * distances / 2), axis=1)

@@ -1,0 +1,86 @@
+"""The search's decisions, on exact energies with Gaussian noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pennylane_povm.optimisation.model import fit
+from pennylane_povm.optimisation.rules import shift_rule
+from pennylane_povm.optimisation.search import Search
+from pennylane_povm.optimisation.stencil import Allotment, Energies, Stencil
+
+ROTATION = shift_rule(((1.0,),))
+
+
+def observe(energy, x, allotment, rng, shared=0.0):
+    stencil = Stencil([ROTATION] * len(x), allotment, 10**9)
+    points, variances = x + stencil.displacements, 1 / stencil.shots
+    values = energy(points.T) + np.sqrt(variances) * rng.normal(size=len(points))
+    shifts = shared * np.sin(points.T)
+    return stencil.observe(x, Energies(values, variances, shifts)), stencil.shots.sum()
+
+
+def run(energy, x0, tolerance, seed, cap=10**7, shared=0.0):
+    search, rng, spent = Search(np.array(x0, float), tolerance), np.random.default_rng(seed), 0
+    while not search.converged and spent < cap:
+        observation, shots = observe(energy, search.x, search.allot(cap), rng, shared)
+        search.add(observation)
+        spent += shots
+    return search, spent
+
+
+def bowl(x):
+    return np.array([0.4, 0.7, 1.5]) @ (1 - np.cos(x.T - [0.3, -0.2, 0.15])).T
+
+
+def test_the_bound_holds_and_costs_little_more_than_it_must():
+    runs = [run(bowl, np.zeros(3), 1e-3, seed) for seed in range(40)]
+    assert sum(bowl(search.x) > 1e-3 for search, _ in runs) <= 5  # 2 are expected
+    # With the best division of N shots, the excess is (Σ √(1 / 2a))² / N times χ²(3) / 3.
+    least = np.sum(np.sqrt(0.5 / np.array([0.4, 0.7, 1.5]))) ** 2 * 2.6 / 1e-3
+    assert 0.8 * least < np.median([spent for _, spent in runs]) < 1.6 * least
+
+
+@pytest.mark.parametrize(
+    ("energy", "x0", "lowest"),
+    [
+        (lambda x: np.cos(x[0]), [0.0], -1),  # a maximum
+        # A saddle, though the energy rises along both axes.
+        (lambda x: np.sin(x[0]) * np.sin(x[1]) - 0.2 * np.cos(x).prod(axis=0), [0, 0], -1),
+        (lambda x: -np.cos(x[0] + x[1] - 1) + 0 * x[2], [0, 0, 0], -1),  # two flat directions
+        (lambda x: -np.cos(x[0] - x[1]) - 0.05 * np.cos(x[0] - 1), [0, 0], -1.05),  # a valley
+    ],
+)
+def test_awkward_landscapes(energy, x0, lowest):
+    searches = [run(energy, x0, 0.01, seed)[0] for seed in range(8)]
+    assert all(search.converged for search in searches)
+    assert sum(energy(search.x) - lowest > 0.01 for search in searches) <= 1
+
+
+def test_an_error_that_shots_cannot_lower_prevents_convergence():
+    assert not run(bowl, np.zeros(3), 1e-3, 0, cap=10**6, shared=0.05)[0].converged
+
+
+def test_parameters_that_stay_at_their_start_are_cheap():
+    def shots(ends):
+        def energy(x):
+            return np.sum(1 - np.cos(x.T - ends), axis=-1)
+
+        runs = [run(energy, np.zeros(12), 2e-3, seed) for seed in range(3)]
+        assert np.median([energy(search.x) for search, _ in runs]) < 2e-3
+        return np.median([spent for _, spent in runs])
+
+    assert shots(0.2 * (np.arange(12) < 2)) < 0.75 * shots(np.full(12, 0.2))
+
+
+def test_old_steps_sharpen_the_gradient_and_teach_the_coupling():
+    def energy(x):
+        return 0.5 * np.sin(x[0]) * np.sin(x[1]) - np.cos(x).sum(axis=0)
+
+    rng, allotment = np.random.default_rng(0), Allotment(10**5, np.full(2, 10**5), {})
+    last = observe(energy, np.zeros(2), allotment, rng)[0]
+    again = fit([replace(last)] * 4, rng)
+    assert again.gradients.var(axis=0) == pytest.approx(last.gradient_variance / 4, rel=0.2)
+    moved = fit([observe(energy, np.array([0.1, 0]), allotment, rng)[0], last], rng)
+    assert moved.hessian[0, 1] == pytest.approx(0.5, abs=0.15)
