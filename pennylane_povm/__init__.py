@@ -8,6 +8,8 @@ from .adaptation.options import Adapt
 from .calibration.calibration import Calibration
 from .calibration.calibrator import CalibrationPlan
 from .checks import POVMWarning
+from .optimisation.minimize import minimize
+from .optimisation.minimum import Minimum
 from .plugin.calibrating import calibrate
 from .plugin.device import with_povm
 from .plugin.estimate import estimate
@@ -23,6 +25,7 @@ __all__ = [
     "Calibration",
     "CalibrationPlan",
     "Dilation",
+    "Minimum",
     "POVMWarning",
     "Projective",
     "Record",
@@ -30,6 +33,7 @@ __all__ = [
     "calibrate",
     "estimate",
     "expval",
+    "minimize",
     "plan",
     "plotting",
     "with_povm",

@@ -1,4 +1,4 @@
-"""Plots of results, records and calibrations. Each returns a matplotlib figure."""
+"""Plots of results, searches, records and calibrations. Each returns a matplotlib figure."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,14 +9,20 @@ from .calibration.calibration import Calibration
 from .estimation.estimator import shot_weights
 from .estimation.rounds import Round
 from .observables import to_pauli_sums
+from .optimisation.minimum import Minimum
 from .records.record import Record
 from .records.result import Result
 
 __all__ = ["calibration", "convergence", "effects", "weights"]
 
 
-def convergence(result: Result, exact: float | None = None, *, ax: Any = None) -> Any:
-    """The standard error against shots, and the true error if the exact value is given."""
+def convergence(result: Result | Minimum, exact: float | None = None, *, ax: Any = None) -> Any:
+    """The standard error against shots, and the true error if the exact value is given.
+
+    For a search, the energies that it met and its bound on the distance to the minimum.
+    """
+    if isinstance(result, Minimum):
+        return _search(result, exact, ax or _pyplot().subplots(layout="constrained")[1])
     _record(result)
     ax = ax or _pyplot().subplots(layout="constrained")[1]
     shots, values, errors = np.array(result.history).T
@@ -93,6 +99,19 @@ def weights(data: Result | Record, observable: Any = None, *, ax: Any = None) ->
         label = f"round {count}, variance {sample.var():.3g}"
         ax.hist(sample, edges, density=True, log=True, histtype="step", label=label)
     ax.set(xlabel="weight", ylabel="density")
+    ax.legend()
+    return ax.figure
+
+
+def _search(found: Minimum, exact: float | None, ax: Any) -> Any:
+    shots, _, excess, values, errors = map(list, zip(*found.history, strict=True))
+    floor, name = (found.value, "final") if exact is None else (exact, "exact")
+    above = np.subtract(values, floor)
+    ax.errorbar(shots, above, errors, fmt="s", label=f"energy before the step - {name} energy")
+    ax.plot(shots, excess, "o-", label="bound on the excess after it")
+    ax.axhline(found.tolerance, linestyle=":", color="grey", label="tolerance")
+    ax.set(xscale="log", xlabel="shots", ylabel="energy above the minimum")
+    ax.set_yscale("symlog", linthresh=found.tolerance)
     ax.legend()
     return ax.figure
 

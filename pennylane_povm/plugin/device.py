@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
@@ -110,6 +111,10 @@ class POVMDevice(InnerDerivatives):
     def reset(self) -> None:
         """Forget what earlier evaluations taught, and any calibration the device made itself."""
         self._state.reset()
+
+    def mix_into_seed(self, number: int) -> None:
+        """Leave the present stream of random numbers for one that also depends on `number`."""
+        self._state.rng = np.random.default_rng([int(self._state.rng.integers(2**63)), number])
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None

@@ -55,8 +55,13 @@ def read_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> 
     """
     qnode = copy.copy(qnode)
     written = qnode.construct(args, kwargs)
+    qnode.compile_pipeline.set_classical_component(qnode, args, kwargs)
+    return read_tape(qnode, written)
+
+
+def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
+    """The call of a QNode that has just constructed this tape, or one with the same outputs."""
     output, transforms = qnode._qfunc_output, qnode.compile_pipeline
-    transforms.set_classical_component(qnode, args, kwargs)
     tapes, undo_transforms = transforms([written])
     if transforms.is_informative or not any(map(_has_expval, tapes or [written])):
         raise ValueError(f"The QNode measures no expectation value, only {written.measurements}.")

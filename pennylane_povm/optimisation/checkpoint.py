@@ -1,0 +1,82 @@
+"""Saving a search after every step. Its observations are all the state that it has."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import PathLike, atomic_write, check_header, parse_json, reading
+from .stencil import Observation
+
+FORMAT, VERSION = "pennylane-povm search", 1
+FINAL_FIELDS = {"value": float, "stderr": float, "shots": int, "reliable": bool}
+
+
+@dataclass
+class Log:
+    """All that a search has measured.
+
+    Attributes:
+        identity: what the user must have left alone for the steps to belong to a search.
+        totals: the search's shots up to each observation.
+        spent: the shots of each kind.
+        final: the final energy after the last observation, if that was measured.
+    """
+
+    identity: dict[str, str] = field(default_factory=dict)
+    observations: list[Observation] = field(default_factory=list)
+    totals: list[int] = field(default_factory=list)
+    spent: dict[str, int] = field(default_factory=dict)
+    final: dict[str, Any] | None = None
+
+    def save(self, path: PathLike | None) -> None:
+        """Replace the file, if there is to be one."""
+        if path is None:
+            return
+        document = {"format": FORMAT, "version": VERSION, **vars(self)}
+        document["observations"] = [vars(each) for each in self.observations]
+        with atomic_write(path) as stream:
+            stream.write(json.dumps(document, default=lambda array: array.tolist()).encode())
+
+
+def open_log(path: PathLike, question: Mapping[str, object]) -> Log:
+    """The file's log if it exists, or else an empty one, saved at once to try the path."""
+    identity = {
+        name: blake2b(repr(part).encode(), digest_size=16).hexdigest()
+        for name, part in question.items()
+    }
+    if not Path(path).exists():
+        log = Log(identity)
+        log.save(path)
+        return log
+    with reading(path, "search's checkpoint"):
+        document = parse_json(Path(path).read_bytes())
+        check_header(document, FORMAT, VERSION)
+        different = [name for name in identity if document["identity"][name] != identity[name]]
+        steps = list(zip(document["observations"], document["totals"], strict=True))
+        final = document["final"]
+        log = Log(
+            identity,
+            [_observation(fields) for fields, _ in steps],
+            [int(total) for _, total in steps],
+            {kind: int(shots) for kind, shots in document["spent"].items()},
+            final and {name: kind(final[name]) for name, kind in FINAL_FIELDS.items()},
+        )
+    if different:
+        raise ValueError(
+            f"The checkpoint {path} belongs to a search with different {' and '.join(different)}. "
+            "It was left as it is: use another path."
+        )
+    return log
+
+
+def _observation(fields: Mapping[str, Any]) -> Observation:
+    arrays: dict[str, Any] = {name: np.array(value, float)[()] for name, value in fields.items()}
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds numbers that are not finite.")
+    arrays["shared_error"] = arrays["shared_error"].reshape(-1, len(arrays["x"]))
+    return Observation(**arrays)

@@ -1,0 +1,173 @@
+"""A QNode as a function of a flat vector, measured at many points in one job."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..estimation.statistics import Statistics
+from ..plugin.batch import Batch, Goal
+from ..plugin.evaluation import further_shots
+from ..plugin.measurement import nest, observable_of
+from ..plugin.outputs import Outputs
+from ..plugin.propagation import propagate
+from ..plugin.qnodes import Call, povm_device, read_tape
+from ..records.result import Result
+from .ansatz import Ansatz
+from .stencil import Energies
+
+_NUDGE = 0.1  # of a parameter that starts where it moves no gate, as x does in x² at 0
+_DIFFERENCE = 1e-4  # relative, to differentiate post-processing in double precision
+
+
+class Objective:
+    """The energy as a function of the parameters that move a gate.
+
+    Attributes:
+        start: those parameters, at first.
+        circuits: how many the QNode's transforms make of one.
+        identity: the parts that make it this function and no other.
+        spent: the "search", "calibration" and "reference" shots so far.
+    """
+
+    def __init__(self, qnode: qml.QNode, x0: Any, args: Sequence[Any]) -> None:
+        self._device, self._qnode = povm_device(qnode, "minimize"), copy.copy(qnode)
+        self._like, self._args, self._all = x0, args, _as_numbers(x0)
+        self.spent: Counter[str] = Counter()
+        self._free = list(range(self._all.size))
+        flat = self._all.ravel()
+        ansatz = Ansatz(self._construct, flat)
+        if idle := [index for index in self._free if index not in ansatz.rules]:
+            nudged = flat + _NUDGE * np.isin(self._free, idle)
+            self._free = list(Ansatz(self._construct, nudged).rules)
+            flat = nudged
+        if not self._free:
+            raise ValueError("No gate of the circuit depends on the parameters x0.")
+        self.start = flat[self._free]
+        # Away from the start, where many angles are 0 whichever parameter they belong to.
+        call = self._read(self._construct(self.start + _NUDGE * np.sin(1 + np.cumsum(self._free))))
+        self.circuits, self.identity = len(call.tapes), self._identify(call)
+
+    def ansatz(self, x: np.ndarray) -> Ansatz:
+        """The circuit near `x`."""
+        ansatz = Ansatz(self._construct, x)
+        if len(ansatz.rules) < len(x):
+            raise ValueError(f"Some parameters no longer move any gate at {self.parameters(x)}.")
+        return ansatz
+
+    def parameters(self, x: np.ndarray) -> Any:
+        """All the parameters, as an array of the shape and library of `x0`."""
+        full = self._all.copy()
+        full.flat[self._free] = x
+        if qml.math.get_interface(self._like) == "numpy":
+            return full[()]
+        return qml.math.convert_like(full, self._like)
+
+    def measure(self, tapes: Sequence[QuantumScript]) -> Energies:
+        """The energies of these circuits, in one round."""
+        calls = list(map(self._read, tapes))
+        batch = self._execute(calls, Goal(one_round=True))
+        self.spent["search"] += sum(each.shots for each in batch.evaluations)
+        energies = _energies(calls, batch)
+        sources = {s: len(shift) for each in energies for s, shift in each.shifts.items()}
+        shifts = [
+            np.hstack([each.shifts.get(source, np.zeros((size, 1))) for each in energies])
+            for source, size in sources.items()
+        ]
+        return Energies(
+            np.concatenate([each.value for each in energies]),
+            np.concatenate([each.variance for each in energies]),
+            np.vstack([np.zeros((0, len(tapes))), *shifts]),
+        )
+
+    def estimate(self, x: np.ndarray, shots: int) -> Result:
+        """The energy at `x`, as `povm.estimate` would give it."""
+        call = self._read(self._construct(x).copy(shots=shots))
+        batch = self._execute([call], Goal())
+        [result], _ = qml.pytrees.flatten(Outputs(call, batch, batch.values).with_results(_as_is))
+        return result
+
+    def resume(self, spent: Mapping[str, int]) -> None:
+        """Go on from an earlier run, whose seed the device may have, but not its random numbers."""
+        self.spent.update(spent)
+        self._device.mix_into_seed(self.spent.total())
+
+    def _identify(self, call: Call) -> dict[str, object]:
+        """Check one call as the device will, and list the parts that make it what it is."""
+        batch, sampler = self._device.prepare(call.tapes, call.config), self._device.sampler
+        tasks = batch.tasks.values()
+        _output(call, np.linspace(0.9, 0.5, sum(len(task.sums) for task in tasks)))
+        if any(task.mitigation.breaks_symmetry for task in tasks):
+            raise ValueError(
+                "The circuit does not provably keep the symmetries, so the projected energy has no "
+                'known form in its parameters. Use symmetries="auto", or qml.grad.'
+            )
+        circuits = [task.circuit for task in tasks]
+        return {
+            "x0": self._all.tolist(),
+            "circuit": [(c.structure, (c.parameters.round(6) + 0).tolist()) for c in circuits],
+            "observable": [(task.wires, task.sums.fingerprint) for task in tasks],
+            "backend": (sampler.backend, dict(sampler.conditions or {})),
+            "mitigation": batch.mitigates,
+        }
+
+    def _construct(self, x: np.ndarray) -> QuantumScript:
+        return self._qnode.construct((self.parameters(x), *self._args), {}).copy(shots=1)
+
+    def _read(self, tape: QuantumScript) -> Call:
+        call = read_tape(self._qnode, tape)
+        for made in call.tapes:
+            if made.shots != tape.shots or any(observable_of(m) is None for m in made.measurements):
+                raise ValueError(
+                    "povm.minimize needs transforms that keep the shots and measure expectation "
+                    f"values, but they made {made.measurements} with {made.shots}."
+                )
+        return call
+
+    def _execute(self, calls: Sequence[Call], goal: Goal) -> Batch:
+        tapes = [tape for call in calls for tape in call.tapes]
+        batch = self._device.prepare(tapes, calls[0].config, goal)
+        batch.measure()
+        for name, shots in further_shots(batch.evaluations).items():
+            self.spent[name.removesuffix("_shots")] += shots
+        return batch
+
+
+def _as_numbers(x0: Any) -> np.ndarray:
+    try:
+        numbers = np.array(qml.math.unwrap([x0])[0])
+    except (ValueError, TypeError):
+        numbers = np.array(None)
+    if numbers.dtype.kind not in "fiu" or not numbers.size or not np.isfinite(numbers).all():
+        raise ValueError(f"x0 must be a finite real number, or an array of them, got {x0!r}.")
+    return numbers.astype(float)
+
+
+def _as_is(result: Result) -> Result:
+    return result
+
+
+def _energies(calls: Sequence[Call], batch: Batch) -> list[Statistics]:
+    """Each call's output, with the errors of its circuits carried through its post-processing."""
+    energies, first = [], 0
+    for call in calls:
+        parts = [each.with_covariance() for each in batch.evaluations[first:][: len(call.tapes)]]
+        values, first = np.concatenate([part.value for part in parts]), first + len(parts)
+        energy, step = _output(call, values), _DIFFERENCE * max(np.abs(values).max(), 1)
+        changes = [_output(call, values + step * unit) - energy for unit in np.eye(len(values))]
+        energies.append(replace(propagate(parts, np.array(changes).T / step), value=energy))
+    return energies
+
+
+def _output(call: Call, values: np.ndarray) -> np.ndarray:
+    stream = iter(values)
+    output = call.postprocess(tuple(nest(tape, stream, None, None) for tape in call.tapes))
+    leaves = [np.ravel(leaf) for leaf in qml.math.unwrap(qml.pytrees.flatten(output)[0])]
+    if len(leaves) != 1 or leaves[0].size != 1:
+        raise ValueError(f"povm.minimize needs one energy, but the QNode returns {output}.")
+    return leaves[0]
