@@ -70,7 +70,7 @@ class RandomTerms:
         self._duals = Duals(self._effects, model, self._program.terms)
         self._moments = self._duals.term_moments()
         self.hits = effective_hits(self._moments, self._counts)
-        self.b_matrices = self._duals.singles.b_matrices
+        self._b_matrices = self._duals.singles.b_matrices
 
     def informations(self, starts: np.ndarray, worth: float) -> list[BlockDiagonal]:
         """`worth` × each component's settings × the inverse of its covariance within groups."""
@@ -83,17 +83,17 @@ class RandomTerms:
             for own in (entries / (worth * self._counts)).T.copy()
         ]
 
-    def weigher(self, parts: np.ndarray, extra: Sequence[TermWeights] = ()) -> RandomWeigher:
-        """The weigher for coefficients (components, terms), plus any `extra` weights."""
+    def weigher(self, parts: np.ndarray) -> RandomWeigher:
+        """The weigher for coefficients (components, terms)."""
         width = self._effects.shape[2]
         own = (
             TermWeights(self._program, a, self._duals.tables(c), width) for c, a in enumerate(parts)
         )
-        return RandomWeigher([[weights, *extra] for weights in own], self.b_matrices)
+        return RandomWeigher([[weights] for weights in own], self._b_matrices)
 
     def on_single_wires(self, terms: PauliSums, directions: np.ndarray) -> TermWeights:
         """Weights for other terms, with `directions` (wires, 3, 3) in place of X, Y and Z."""
-        tables = self.b_matrices[0].copy()
+        tables = self._b_matrices[0].copy()
         tables[..., 1:] = tables[..., 1:] @ directions.swapaxes(1, 2)
         program = program_for(terms, StateModel.product(self._bloch).blocks)
         return TermWeights(program, terms.coefficients, tables.ravel(), tables.shape[1])

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..compute import map_threads, serial_blas
+from .grouped_splitting import split_grouped
 from .paulis import PauliSums
 from .rounds import Round, Training
 from .sensitivity import Shifts, fixed_shifts, random_shifts
 from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, Batch
-from .splitting import Split, UncoveredError, split_grouped, split_whole
+from .splitting import Split, UncoveredError, split_whole
 from .states import learn_state
 from .statistics import Statistics, running_means
 from .tilted_splitting import split_tilted
