@@ -1,4 +1,4 @@
-"""The rounds of a run that stops at a precision, in units of `shots_per_unit` shots."""
+"""The rounds of a run that stops at a precision, in units of `shots_per_setting` shots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,12 @@ _PART = 0.6
 _CLOSING_MARGIN, _CLOSING_FREEDOM = 1.5, 50
 _CLOSING_SHARE = 0.35  # of the shots so far, up to which the margin costs less than a round more
 _MARGIN = 1.25  # of a round that is added because the variance outran the plan
+# The plan has failed if less than this part of its variance is left for the open weight. A round
+# that is added then has at least this part of the shots so far.
+_LEAST_ROOM, _LEAST_EXTRA = 0.1, 0.1
+_SLACK, _MOST_SHARE = 1.05, 0.9  # a round that is not the last leaves weight and variance for one
+_CALIBRATION_MARGIN, _LEAST_TOP_UP = 1.15, 1.06  # on its shots, whose need is itself estimated
+_LEAST_SAMPLING = 0.05  # of the target's variance: where a run stops if the calibration is too poor
 _FAR_BELOW = 2  # an error bar this far below the target need not be trusted
 
 
@@ -83,13 +89,13 @@ class Precision:
             return None
 
         budget = allowed - given**2 * total.variance
-        if open_weight and np.all(budget > 0.1 * open_weight * allowed):
+        if open_weight and np.all(budget > _LEAST_ROOM * open_weight * allowed):
             needed = float(np.max(open_weight**2 * per_unit / budget))
             count, share = self._portion(needed, sizes, last.freedom.min(), left)
             weight, later = open_weight * share, round(count * (1 - share) / share)
         else:
             short = np.max(total.variance / allowed) * _MARGIN - 1 if trusted else 1.0
-            count, later = self._fit(spent * min(max(short, 0.1), self.growth), left), 0
+            count, later = self._fit(spent * min(max(short, _LEAST_EXTRA), self.growth), left), 0
             weight = max(given * count / spent, open_weight if count == left else 0)
         # A small round is not worth a new design, and the last one's variance is known.
         small = count <= max(sizes) and len(sizes) > 1 and gain == 1
@@ -106,7 +112,7 @@ class Precision:
         if closing <= max(_CLOSING_SHARE * spent, 2 * sizes[0], steady, job):
             return self._fit(max(closing, min(steady, spent)), left), 1.0
         count = self._fit(min(self.growth * sizes[-1], _PART * needed), left)
-        return count, 1.0 if count == left else min(count / min(needed * 1.05, left), 0.9)
+        return count, 1.0 if count == left else min(count / min(needed * _SLACK, left), _MOST_SHARE)
 
     def _sampling_allowance(
         self, per_unit: np.ndarray, total: Statistics, calibration_shots: int
@@ -118,11 +124,11 @@ class Precision:
             spread = np.sqrt(calibration * calibration_shots)
             best = np.max(spread * (spread + np.sqrt(per_unit * self.repeats))) / target
             if best > calibration_shots:
-                wanted = int(min(1.15 * best, self.most_calibration_shots))
-                if wanted > 1.06 * calibration_shots:
+                wanted = int(min(_CALIBRATION_MARGIN * best, self.most_calibration_shots))
+                if wanted > _LEAST_TOP_UP * calibration_shots:
                     calibration = calibration * calibration_shots / wanted
                     calibration_shots = wanted
-        return np.maximum(target - calibration, 0.05 * target), calibration_shots
+        return np.maximum(target - calibration, _LEAST_SAMPLING * target), calibration_shots
 
     def _fit(self, count: float, left: int) -> int:
         """A whole number of units that leaves nothing, or enough for another round."""
