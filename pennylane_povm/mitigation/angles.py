@@ -7,6 +7,8 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.ops.functions import bind_new_parameters
 
+from ..queuing import unrecorded
+
 # Their numbers are states, matrices or probabilities.
 _WITHOUT_ANGLES = (
     Channel,
@@ -24,6 +26,7 @@ _TIMES = {qml.ApproxTimeEvolution: -1, qml.CommutingEvolution: 0, qml.TrotterPro
 _SAME_ANGLE = 1e-6  # in single precision
 
 
+@unrecorded()
 def angles_of(operations: Sequence[Operator]) -> np.ndarray:
     """All the angles, in the order written."""
     found = [np.zeros(0)]

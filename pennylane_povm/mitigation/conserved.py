@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 
 from ..estimation.paulis import PauliSums
 from ..observables import to_pauli_sums
+from ..queuing import unrecorded
 from .algebra import all_terms, diagonal
 from .angles import generic_angles, with_angles
 from .clifford import is_idle, stabilisers_after
@@ -37,6 +38,7 @@ class Conserved:
     numbers: tuple[Charge, ...]  # of particles
 
 
+@unrecorded()
 def find_conserved(
     operations: Sequence[Operator], fixed: np.ndarray, wires: Sequence[Hashable]
 ) -> Conserved:

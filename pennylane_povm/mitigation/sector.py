@@ -16,6 +16,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from .. import limits
 from ..estimation.paulis import PauliSums
 from ..observables import to_pauli_sums, to_sentence
+from ..queuing import unrecorded
 from .algebra import (
     TOO_LARGE,
     all_terms,
@@ -102,6 +103,7 @@ class Sector:
         return blake2b(content.encode(), digest_size=16).hexdigest()
 
     @cached_property
+    @unrecorded()
     def symmetries(self) -> tuple[Symmetry, ...]:
         """Generators of the sector, as `symmetries=` takes them."""
         group, listed = self.stabilisers, []
@@ -251,6 +253,7 @@ def _diagonal_projector(charges: Sequence[Charge]) -> PauliSums:
     return collected(letters, walsh_hadamard(inside) / len(inside), np.zeros(len(inside), int), 1)
 
 
+@unrecorded()
 def _dense_projector(charge: Charge) -> PauliSums:
     used = _support([charge], limits.MATRIX_WIRES)
     columns, support = range(len(used)), np.flatnonzero(used).tolist()

@@ -12,7 +12,8 @@ from ..mitigation.projection import Projection
 from ..mitigation.ratio import LEAST_KEPT, Ratios
 from ..mitigation.sector import sentences
 from ..observables import to_pauli_sums, to_sentence
-from .measurement import observable_of, unrecorded, with_plain_expvals
+from ..queuing import unrecorded
+from .measurement import observable_of, with_plain_expvals
 from .mitigator import Mitigator
 from .options import Options
 from .preprocessing import Transformed, with_numpy_parameters

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import pennylane as qml
@@ -10,6 +9,8 @@ from pennylane.measurements import MeasurementProcess, SampleMeasurement, StateM
 from pennylane.operation import Operator
 from pennylane.ops.functions.equal import _equal_dispatch
 from pennylane.tape import QuantumScript
+
+from ..queuing import unrecorded
 
 
 class POVMExpectation(SampleMeasurement, StateMeasurement):
@@ -136,11 +137,3 @@ def with_plain_expvals(tape: QuantumScript) -> QuantumScript:
     places = [*range(gates), *(gates + i for i, m in enumerate(owners) if id(m) in kept)]
     trainable = [places[index] for index in tape.trainable_params]
     return tape.copy(measurements=measurements, trainable_params=trainable)
-
-
-@contextmanager
-def unrecorded() -> Iterator[None]:
-    """Keep new operators out of all circuits, also those that other threads are recording."""
-    # All threads share PennyLane's queue; an AnnotatedQueue holds its lock.
-    with qml.queuing.AnnotatedQueue(), qml.QueuingManager.stop_recording():
-        yield

@@ -10,9 +10,10 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
+from ..queuing import unrecorded
 from ..samplers.base import Workload, billed_seconds
 from .inner import default_shots, is_qiskit
-from .measurement import is_estimated, unrecorded, with_plain_expvals
+from .measurement import is_estimated, with_plain_expvals
 
 
 class PassThrough:

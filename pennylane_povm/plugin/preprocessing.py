@@ -18,8 +18,9 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
+from ..queuing import unrecorded
 from .inner import untransformed
-from .measurement import is_estimated, unrecorded, with_plain_expvals
+from .measurement import is_estimated, with_plain_expvals
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
 

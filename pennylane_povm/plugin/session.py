@@ -21,10 +21,10 @@ from ..mitigation.origin import Origin
 from ..mitigation.runs import ProjectedRun
 from ..observables import Conversions
 from ..povms.povm import POVM
+from ..queuing import unrecorded
 from ..records.record import Record
 from ..samplers.base import Journal, Sampler, Workload
 from .checkpoint import attach_checkpoint
-from .measurement import unrecorded
 from .mitigator import Anchor, Mitigator
 from .options import Options
 from .preprocessing import Transformed

@@ -21,7 +21,7 @@ from ..povms.choice import MIXED, ancillas_for, families_for
 from ..povms.detector import Site
 from ..povms.family import Family
 from ..samplers.base import Placed, Sampler, TooFewAncillasError
-from .measurement import observable_of, unrecorded
+from .measurement import observable_of
 from .options import Options
 from .preprocessing import as_written
 
@@ -129,8 +129,7 @@ def _unwrapped(operation: Operator) -> Operator:
 
 
 def _conserved(operations: Sequence[Operator], wires: Sequence[Hashable]) -> Conserved:
-    with unrecorded():
-        return find_conserved(operations, fixed_angles(angles_of(operations)), wires)
+    return find_conserved(operations, fixed_angles(angles_of(operations)), wires)
 
 
 def _within(operation: Operator, wires: Sequence[Hashable]) -> list[Operator]:

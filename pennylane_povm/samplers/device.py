@@ -16,6 +16,7 @@ from pennylane.operation import Operator
 from .. import limits
 from ..estimation.paulis import unique_rows
 from ..povms.detector import Site
+from ..queuing import unrecorded
 from .ancillas import allocate_labels
 from .base import Journal, Placed, Request, Sampler, Workload
 
@@ -103,6 +104,7 @@ class DeviceSampler(Sampler):
             starts[chosen] += shots
 
 
+@unrecorded()
 def stage_gates(site: Site, steps: str, angles: np.ndarray) -> list[Operator]:
     """A stage as PennyLane gates, for angles (rotations, 3) or (rotations, 3, batch)."""
     rotations = iter(angles)
@@ -161,6 +163,7 @@ def _distinct(request: Request) -> tuple[np.ndarray, np.ndarray]:
     return unique_rows(np.zeros(len(request.settings), int), request.settings)
 
 
+@unrecorded()
 def _tape(request: Request, settings: np.ndarray, shots: int) -> qml.tape.QuantumScript:
     operations = [] if request.blank else list(request.placed.circuit)
     for site, stage, column in zip(request.placed.sites, request.stages, settings.T, strict=True):

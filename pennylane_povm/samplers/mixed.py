@@ -1,6 +1,5 @@
 """The sampler for default.mixed: read its noise off its own pipeline, and simulate once."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +10,7 @@ from pennylane.devices import DefaultMixed
 from pennylane.operation import Operator
 
 from ..povms.stage import Stage, rotation_unitary
+from ..queuing import unrecorded
 from .base import Journal, Placed, Request
 from .channels import Channel, NeedsCircuits, NoisyCircuit, Preparation
 from .device import DeviceSampler, is_patched, readout_flips, stage_gates
@@ -20,8 +20,6 @@ from .simulation import Simulation, sample_quickly
 _TRANSFORMED = "_preprocess_device.<locals>.TransformedDevice"  # what `transform(device)` makes
 _WIDEST_MATRIX = 6  # wires; the matrix of a wider gate costs more than its decomposition
 _TOLERANCE = 1e-6  # PennyLane's own, for probabilities that sum to 1
-# `qml.noise.partial_wires` keeps its latest wires in a dictionary that all its callers share.
-_NOISE_LOCK = threading.RLock()
 
 
 class MixedSampler(DeviceSampler):
@@ -87,8 +85,9 @@ def _trace(device: Any, request: Request, offset: float) -> NoisyCircuit:
                 rotations[id(gate)] = Channel(gate.wires.labels, next(unitaries)[:, None])
         operations += gates
 
-    tape = qml.tape.QuantumScript(operations, [qml.sample(wires=request.read_out)], shots=1)
-    with _NOISE_LOCK:
+    # Threads must take turns: `qml.noise.partial_wires` keeps its wires where all callers see them.
+    with unrecorded():
+        tape = qml.tape.QuantumScript(operations, [qml.sample(wires=request.read_out)], shots=1)
         preparation, rest = preparation_of(_preprocess(device, tape).operations)
     channels: list[Channel] = []
     for operation in rest:

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 
 from .. import limits
 from ..povms.povm import stack_padded
+from ..queuing import unrecorded
 from .ancillas import allocate_labels
 from .base import Journal, Placed, Request, Sampler, Workload
 from .collapse import sample_state
@@ -70,7 +71,8 @@ class StateVectorSampler(Sampler):
         """Only the latest state is kept: rounds reuse it, and batches would fill the memory."""
         if self._last[0] is not placed:
             device, tape = placed.circuit
-            state = np.asarray(device.execute(tape)).ravel()
+            with unrecorded():  # lightning swaps PennyLane's queue without taking its lock
+                state = np.asarray(device.execute(tape)).ravel()
             if not abs((norm := np.vdot(state, state).real) - 1) < _NORM_TOLERANCE:
                 raise ValueError(
                     f"The probabilities sum to {norm:.6g}, not 1: some gate is not unitary."

@@ -239,6 +239,7 @@ def test_a_used_qnode_can_be_copied_and_the_copies_share_nothing(inner, clone):
 @pytest.mark.parametrize("shared", [False, True])
 def test_threads_do_not_disturb_each_other(shared):
     common = device(wires=6, device="lightning.qubit")
+    observable = qml.Z(0)  # made in a thread, it could land in the circuit of another
 
     def error(angle):
         def ansatz():
@@ -246,7 +247,7 @@ def test_threads_do_not_disturb_each_other(shared):
                 qml.RY(angle / 5, wire)
 
         own = common if shared else device(wires=6, device="lightning.qubit")
-        return abs(qnode(own, ansatz, qml.Z(0), 2_000)() - np.cos(angle))
+        return abs(qnode(own, ansatz, observable, 2_000)() - np.cos(angle))
 
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-4)  # makes races frequent
