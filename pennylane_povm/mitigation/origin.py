@@ -10,20 +10,26 @@ import numpy as np
 from .conserved import Conserved
 from .reference import Reference
 
+Source = Callable[[], Conserved | None] | Conserved | None
+
 
 class Proof:
-    """What a circuit conserves, worked out only if someone asks."""
+    """What some circuits all conserve, worked out only if someone asks."""
 
-    def __init__(self, source: Callable[[], Conserved | None] | Conserved | None) -> None:
-        self._source = source
+    def __init__(self, *sources: Source) -> None:
+        self._sources = sources
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Proof, (self.if_possible(),)
 
+    def __and__(self, other: "Proof") -> "Proof":
+        return Proof(*dict.fromkeys([*self._sources, *other._sources]))
+
     @cached_property
     def conserved(self) -> Conserved | None:
-        """None if the circuit is unknown."""
-        return self._source() if callable(self._source) else self._source
+        """None if a circuit is unknown, or if they differ."""
+        first, *others = (source() if callable(source) else source for source in self._sources)
+        return first if all(_content(other) == _content(first) for other in others) else None
 
     def if_possible(self) -> Conserved | None:
         """As `conserved`, but a gate that defeats the proof must not keep data from being saved."""
@@ -47,16 +53,11 @@ class Origin:
 
     def __and__(self, other: "Origin") -> "Origin":
         """What holds for the data of both."""
-
-        def common() -> Conserved | None:
-            mine, theirs = self.proof.conserved, other.proof.conserved
-            return mine if mine and theirs and _content(mine) == _content(theirs) else None
-
         mine, theirs = self.reference, other.reference
         same = (
             mine and theirs and np.array_equal(mine.rounds[0].outcomes, theirs.rounds[0].outcomes)
         )
-        return Origin(Proof(common), mine if same else None)
+        return Origin(self.proof & other.proof, mine if same else None)
 
     def with_detector(self, detector: Any) -> "Origin":
         """With the reference read under another calibration."""
@@ -66,6 +67,8 @@ class Origin:
         return Origin(self.proof, Reference(self.reference.state, rounds))
 
 
-def _content(conserved: Conserved) -> tuple[Any, ...]:
+def _content(conserved: Conserved | None) -> tuple[Any, ...]:
+    if conserved is None:
+        return ()
     group = conserved.stabilisers
     return group.letters.tolist(), group.signs.tolist(), conserved.numbers

@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..mitigation.angles import angles_of
 from ..mitigation.projection import Projection
 from ..mitigation.ratio import LEAST_KEPT, Ratios
 from ..mitigation.sector import sentences
@@ -19,6 +20,8 @@ from .options import Options
 from .preprocessing import Transformed, with_numpy_parameters
 from .quotient import is_weighted
 from .tasks import ordered_wires
+
+_STAND_IN = 0.7654321
 
 
 @qml.transform
@@ -97,9 +100,16 @@ def _is_variable(number: Any) -> bool:
 
 
 def _untraced(operations: list[Operator]) -> list[Operator]:
-    """The gates with plain numbers. Under `jax.jit`, any angle stands for those it hides."""
+    """The gates with plain numbers. Under `jax.jit`, any angle stands for those that it hides."""
     numbers, structure = qml.pytrees.flatten(operations)
-    if any(map(qml.math.is_abstract, numbers)):
-        numbers = [np.ones(np.shape(n)) if qml.math.is_abstract(n) else n for n in numbers]
-        operations = qml.pytrees.unflatten(numbers, structure)
-    return with_numpy_parameters(QuantumScript(operations)).operations
+    hidden = sum(int(np.prod(np.shape(n))) for n in numbers if qml.math.is_abstract(n))
+    if hidden:
+        plain = [np.full(np.shape(n), _STAND_IN) if qml.math.is_abstract(n) else n for n in numbers]
+        operations = qml.pytrees.unflatten(plain, structure)
+    operations = with_numpy_parameters(QuantumScript(operations)).operations
+    if np.count_nonzero(angles_of(operations) == _STAND_IN) < hidden:
+        raise ValueError(
+            "Under jax.jit and without shots, symmetries= and reference= must see all of the "
+            "circuit but its angles. Give its states and matrices as NumPy arrays."
+        )
+    return operations

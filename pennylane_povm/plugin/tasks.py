@@ -99,7 +99,7 @@ def make_task(
         served = {wire: "dilation" for wire in wires if wire not in shortage.wires}
         families = families_for(served, wires, wires)
         placed = sampler.place(operations, wires, ancillas_for(families, wires))
-    mitigation = Mitigation(Proof(partial(_conserved, circuit.operations, wires)))
+    mitigation = Mitigation(Proof(partial(_conserved, circuit, wires)))
     return Task(circuit, wires, tuple(families), placed, observables, sums, targets, mitigation)
 
 
@@ -128,7 +128,11 @@ def _unwrapped(operation: Operator) -> Operator:
     return base if isinstance(base, qml.Barrier | qml.Snapshot) else operation
 
 
-def _conserved(operations: Sequence[Operator], wires: Sequence[Hashable]) -> Conserved:
+def _conserved(circuit: Circuit, wires: Sequence[Hashable]) -> Conserved | None:
+    """What the circuit keeps; unknown if its arrays have been overwritten since it ran."""
+    operations = circuit.operations
+    if not np.array_equal(_describe(operations).parameters, circuit.parameters):
+        return None
     return find_conserved(operations, fixed_angles(angles_of(operations)), wires)
 
 

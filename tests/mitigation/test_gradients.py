@@ -82,3 +82,16 @@ def test_rules_that_cannot_be_mended_are_not_used_silently():
     hadamard = circuit.update(diff_method="hadamard", gradient_kwargs={"aux_wire": 2})
     with pytest.raises(ValueError, match="With named symmetries"):
         qml.grad(hadamard)(ANGLES)
+
+
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+def test_jax_jit_without_shots():
+    jax = pytest.importorskip("jax")
+    circuit = qnode(qml.device("povm.qubit", symmetries=SYMMETRIES), breaking, qml.Z(0), None)
+    gradient = jax.jit(jax.grad(circuit))(jax.numpy.array(ANGLES.numpy()))
+    assert np.allclose(gradient, slopes(breaking, qml.Z(0), SYMMETRIES, 2, ANGLES), atol=1e-4)
+
+    device = qml.device("povm.qubit", symmetries="auto")
+    prepared = qnode(device, lambda state: qml.StatePrep(state, 0), qml.Z(0), None)
+    with pytest.raises(ValueError, match="all of the circuit but its angles"):
+        jax.jit(prepared)(jax.numpy.array([0.0, 1.0]))

@@ -236,3 +236,19 @@ def test_a_condition_is_not_taken_for_a_gate():
 def test_a_handful_of_shots_is_flagged():
     with pytest.warns(povm.POVMWarning, match="Too few shots"):
         assert not measure(noisy_h2, h2(), 10, **mixed(symmetries="auto")).reliable
+
+
+def test_a_record_does_not_trust_arrays_that_were_overwritten():
+    gate = np.eye(2)
+    record = measure(lambda: qml.QubitUnitary(gate, 0), qml.Z(0), 500).record
+    gate[:] = [[0, 1], [1, 0]]
+    with pytest.raises(ValueError, match="needs the circuit"):
+        record.estimate(qml.Z(0), symmetries="auto")
+
+
+def test_records_of_different_sectors_merge_into_one_that_knows_none():
+    records = [
+        measure(lambda w=w: (qml.X(w), qml.H(2)), qml.Z(0) @ qml.Z(1)).record for w in (0, 1)
+    ]
+    with pytest.raises(ValueError, match="needs the circuit"):
+        (records[0] + records[1]).estimate(qml.Z(0), symmetries="auto")
