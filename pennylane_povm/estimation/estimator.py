@@ -30,6 +30,8 @@ _TASK_SHOTS, _TASK_WEIGHTS = 2**15, 2**22  # the second is observables × shots:
 _TASKS_IN_FLIGHT = 64
 _HEAVY = 2**20  # shots × terms that repay the start of threads
 _UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
+_DEGENERATE = 0.1  # of that rule's variance: less than a single flip of the largest term would give
+_FREEDOM_PER_SHOT = 0.5  # at most, so that under twenty shots never pass for reliable
 
 
 class Executor(Protocol):
@@ -105,11 +107,11 @@ def estimate_last_round(
 
     # Outcomes that were all alike show no variance, though the next one may well differ.
     least = (_UNSEEN_EVENTS * sums.largest / measured.shots) ** 2
-    variance = np.where(total.variance < least / 100, least, total.variance)
+    variance = np.where(total.variance < least * _DEGENERATE, least, total.variance)
     return replace(
         total,
         variance=variance,
-        scatter=np.maximum(total.scatter, 2 * variance**2 / measured.shots),
+        scatter=np.maximum(total.scatter, 2 * variance**2 / (_FREEDOM_PER_SHOT * measured.shots)),
         unseen=np.sqrt(splits[0].unseen),
         shifts=shifts,
     )

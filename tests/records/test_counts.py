@@ -59,6 +59,13 @@ def test_a_few_shots_that_agree_do_not_pass_for_certainty():
     assert not result.reliable
 
 
+@pytest.mark.parametrize(("shots", "reliable"), [(10, False), (1_000, True)])
+def test_constant_outcomes_get_the_rule_of_three(shots, reliable):
+    result = povm.Record.from_counts({"Z": {"0": shots}}).estimate(2 * qml.Z(0))
+    assert (result.value, result.reliable) == (pytest.approx(2), reliable)
+    assert result.stderr == pytest.approx(2 * 3 / shots, rel=0.15)
+
+
 def test_qiskits_order_labels_and_files(tmp_path):
     counts = counts_of(np.random.default_rng(0), 500)
     turned = {k[::-1]: {b[::-1]: n for b, n in own.items()} for k, own in counts.items()}
