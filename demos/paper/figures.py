@@ -86,12 +86,13 @@ def draw(figure: str, data: dict, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="2 short runs of one panel, not 40 of four"
-    )
+    parser.add_argument("--quick", action="store_true", help="2 short runs of one panel")
+    parser.add_argument("--runs", type=int, default=40, help="of each curve")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     arguments = parser.parse_args()
-    runs, shots, panels = (2, 13_000, PANELS[:1]) if arguments.quick else (40, 364_000, PANELS)
+    runs, shots, panels = (
+        (2, 13_000, PANELS[:1]) if arguments.quick else (arguments.runs, 364_000, PANELS)
+    )
     folder = arguments.output / ("quick" if arguments.quick else "full")
     (folder / "runs").mkdir(parents=True, exist_ok=True)
 
