@@ -5,7 +5,8 @@ parameters, and keeps the gates that share one in step.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -13,18 +14,21 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from ..plugin.measurement import observable_of, unrecorded
+from ..plugin.measurement import observable_of
 from ..plugin.shift_rules import can_decompose, decomposition, has_shift_rule, is_singular
+from ..queuing import unrecorded
 from .rules import Rule, shift_rule
 
 # Of the central differences that find the angles' rates. Single precision leaves them five digits.
 _STEP = 2.0**-7
 _LEAST_RATE = 1e-9
+_BEND = 4.0  # shortens a move of one unit, so that an angle strays at most 1/8 from its line
 
 
 class _Gate(NamedTuple):
     operation: Operator
-    rates: np.ndarray | None = None  # (angles, parameters); None if it does not move
+    rates: Any = None  # the angles' derivatives (angles, parameters); None if it does not move
+    bends: Any = None  # their second derivatives
 
 
 class Ansatz:
@@ -43,19 +47,23 @@ class Ansatz:
             _require_one_energy(tapes)
             self._gates = list(_gates([tape.operations for tape in tapes]))
         spectra: dict[int, list[tuple[float, ...]]] = {}
-        for operation, rates in self._gates:
-            if rates is None:
-                continue
-            for angle, index in np.argwhere(np.abs(rates) > _LEAST_RATE).tolist():
-                own = abs(rates[angle, index]) * np.array(operation.parameter_frequencies[angle])
+        bends = np.zeros(len(x))
+        for gate in (gate for gate in self._gates if gate.rates is not None):
+            frequencies = gate.operation.parameter_frequencies
+            bends += list(map(max, frequencies)) @ np.abs(gate.bends)
+            for angle, index in np.argwhere(np.abs(gate.rates) > _LEAST_RATE).tolist():
+                own = abs(gate.rates[angle, index]) * np.array(frequencies[angle])
                 spectra.setdefault(index, []).append(tuple(float(f"{f:.9g}") for f in own))
-        self.rules: dict[int, Rule] = {i: shift_rule(tuple(spectra[i])) for i in sorted(spectra)}
+        self.rules: dict[int, Rule] = {}
+        for index in sorted(spectra):
+            rule = shift_rule(tuple(spectra[index]))
+            self.rules[index] = replace(rule, scale=np.sqrt(rule.scale**2 + _BEND * bends[index]))
 
     def displaced(self, displacement: np.ndarray, shots: int) -> QuantumScript:
         """The circuit with its angles moved as far as their rates and this displacement say."""
         operations = []
         with unrecorded():
-            for operation, rates in self._gates:
+            for operation, rates, _ in self._gates:
                 if rates is not None:
                     angles = _angles(operation) + rates @ displacement
                     operation = bind_new_parameters(operation, list(angles))
@@ -86,7 +94,8 @@ def _gates(variants: Sequence[Sequence[Operator]]) -> Iterator[_Gate]:
             continue
         elif _has_frequencies(first) and all(_differs_in_angles(first, o) for o in versions[1:]):
             ahead, behind = np.split(np.array(list(map(_angles, versions[1:]))), 2)
-            yield _Gate(first, (ahead - behind).T / (2 * _STEP))
+            bends = (ahead + behind - 2 * _angles(first)).T / _STEP**2
+            yield _Gate(first, (ahead - behind).T / (2 * _STEP), bends)
         elif all(map(can_decompose, versions)) and not is_singular(first):
             yield from _gates(list(map(decomposition, versions)))
         else:

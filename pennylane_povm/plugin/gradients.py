@@ -21,7 +21,8 @@ from pennylane.gradients import finite_diff, hadamard_grad, param_shift, spsa_gr
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .measurement import POVMExpectation, unrecorded, with_plain_expvals
+from ..queuing import unrecorded
+from .measurement import POVMExpectation, with_plain_expvals
 from .options import Options
 from .preprocessing import Transformed
 from .quotient import mitigated_gradient
