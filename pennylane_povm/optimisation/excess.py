@@ -7,7 +7,9 @@ import numpy as np
 from .model import Posterior
 from .stencil import Observation
 
-CONFIDENCE = 0.95
+# The bound is to hold nine times in ten. Its margin makes up for the model's own errors, and for
+# stopping at the first step that looks good enough.
+_CONFIDENCE, _MARGIN = 0.9, 1.13
 # Along a flat direction, the minimum is sought this far: a quadratic says little beyond it.
 REACH = 0.75
 # A curvature within so many standard deviations of 0 counts as 0. Redundant parameters make flat
@@ -20,7 +22,7 @@ class Excess:
     """The energy above the local minimum.
 
     Attributes:
-        bound: with `CONFIDENCE`.
+        bound: that it likely keeps to.
         weights: its mean's change with the variance of each slope, were the Hessian known.
         spread: the bound over the variances' weighted sum, likewise.
         inflation: how many times smaller its mean would then be.
@@ -49,11 +51,13 @@ def excess_after(
     noise = posterior.gradients - posterior.gradient
     stiffness = np.maximum(curvatures, np.std(noise @ axes, axis=0) / REACH)
     weights = axes**2 @ (0.5 / stiffness)
-    spread = np.quantile(_gains(noise, posterior.hessian), CONFIDENCE) / (
-        weights @ noise.var(axis=0)
-    )
+    spread = _bound(_gains(noise, posterior.hessian)) / (weights @ noise.var(axis=0))
     inflation = gains.mean() / _gains(slopes, posterior.hessian).mean()
-    return Excess(float(np.quantile(gains, CONFIDENCE)), weights, spread, inflation)
+    return Excess(_bound(gains), weights, spread, inflation)
+
+
+def _bound(gains: np.ndarray) -> float:
+    return _MARGIN * float(np.quantile(gains, _CONFIDENCE))
 
 
 def _gains(slopes: np.ndarray, hessians: np.ndarray) -> np.ndarray:

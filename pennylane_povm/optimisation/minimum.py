@@ -28,7 +28,7 @@ class Minimum:
         x: in the shape of `x0`.
         value, stderr: the energy at `x`, from shots that had no part in choosing it.
         converged: whether `excess` is within `tolerance`; False if the cap came first.
-        excess: with 95% confidence, the energy at `x` is at most this far above the local minimum.
+        excess: nine times in ten or more, the energy at `x` is within this of the local minimum.
         shots: those of the search.
         final_shots: those of `value`.
         calibration_shots, reference_shots: spent besides, and not counted against the cap.

@@ -16,7 +16,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .stencil import Observation
 
-DRAWS = 600  # from the posterior; they find a 95% quantile to a few percent
+DRAWS = 600  # from the posterior; they find a 90% quantile to a few percent
 _MOST_SLOPES, _LEAST_STEPS = 600, 6  # in the fit, whose time grows as the cube of the former
 # The candidates for the spread of A[i, j] / √(aᵢ aⱼ), where a is the amplitude of a parameter's
 # sinusoid. Excitations of a molecule have about 0.1, and layers of rotations 0.3 and more.

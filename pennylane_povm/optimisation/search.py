@@ -18,10 +18,12 @@ _FIRST_LINE_SHOTS = 300  # enough to tell the scale of the curvatures and the no
 # last move gained: precision is wasted on a point that is soon left behind.
 _REFINEMENT, _PART_OF_GAIN = 4.0, 0.1
 _MOST_SHRUNK = 0.1  # of a slope's variance, as far as the plan relies on shrinkage
-_LEAST_GROWTH = 0.12  # a step's part of all shots so far, which bounds the number of steps
+_LEAST_STEP_SHOTS = 1_000  # fewer are not worth a job, and their variance is too rough to stop on
+_LEAST_GROWTH = 0.08  # a step's part of all shots so far, which bounds the number of steps
 # The least and most shots for pairs, beside those for lines. They get half of what is to be saved.
-_PAIR_SHARES = 0.03, 0.5
-_PAIRS_PER_PARAMETER = 2  # in one step, to keep its circuits few
+_PAIR_SHARES = 0.02, 0.5
+# Pairs in one step for each parameter, at those two shares. Each takes four circuits.
+_PAIR_COUNTS = 0.5, 2.0
 _PAIR_ERROR = 0.3  # of a coupling A[i, j] / √(aᵢ aⱼ); a coarser one is not worth its circuits
 
 
@@ -30,7 +32,7 @@ class Search:
 
     Attributes:
         x: the best guess of the minimum, and the next point to measure.
-        excess: a bound, with `CONFIDENCE`, on the energy at `x` above the local minimum.
+        excess: a likely bound on the energy at `x` above the local minimum.
     """
 
     def __init__(self, x: np.ndarray, tolerance: float) -> None:
@@ -53,9 +55,9 @@ class Search:
             travelled = (observation.x - self.observations[0].x) * observation.scales
             plain = fit(self.observations, rng)
             self._posterior = posterior = shrink(plain, travelled, rng)
-            self._variances = plain.gradients.var(axis=0)
             move, saddle_depth = self._move(posterior)
             self._excess = excess_after(posterior, move, observation, rng)
+        self._variances = plain.gradients.var(axis=0)  # without shrinkage
         self._gain = max(-move @ (posterior.gradient + posterior.hessian @ move / 2), 0)
         self.x = observation.x + move / observation.scales
         self.excess = self._excess.bound + saddle_depth
@@ -79,20 +81,22 @@ class Search:
         lines = np.maximum(shares * shares.sum() / aim - held, 0)
         least = _LEAST_GROWTH * sum(each.line_shots.sum() for each in self.observations)
         lines += max(least - lines.sum(), 0) * shares / shares.sum()
-        lines = np.maximum(lines, _FIRST_LINE_SHOTS / 2)
+        lines = np.maximum(lines, max(_FIRST_LINE_SHOTS, _LEAST_STEP_SHOTS / count))
         lines *= min(left / lines.sum(), 1)
         return Allotment(_centre_shots(lines), lines, self._pairs(lines.sum()))
 
     def _pairs(self, line_shots: float) -> dict[tuple[int, int], float]:
         """The pairs whose couplings are most worth measuring, with their shots."""
         last, posterior, excess = self.observations[-1], self._posterior, self._excess
-        budget = line_shots * np.clip((excess.inflation - 1) / 2, *_PAIR_SHARES)
+        share = np.clip((excess.inflation - 1) / 2, *_PAIR_SHARES)
+        count = len(self.x) * np.interp(np.log(share), np.log(_PAIR_SHARES), _PAIR_COUNTS)
+        budget = share * line_shots
         first, second = np.triu_indices(len(self.x), 1)
         relative = last.pair_costs / last.scales**2 / posterior.amplitudes
         needs = np.maximum(relative[first] * relative[second] / _PAIR_ERROR**2, 4 * LEAST_SHOTS)
         softness = excess.weights * posterior.amplitudes
         worth = posterior.unprobed[first, second] ** 2 * softness[first] * softness[second] / needs
-        best = np.argsort(-worth, kind="stable")[: _PAIRS_PER_PARAMETER * len(self.x)]
+        best = np.argsort(-worth, kind="stable")[: int(np.ceil(count))]
         best = best[np.cumsum(needs[best]) <= budget]
         shots = budget * needs[best] / needs[best].sum()
         return {(first[k], second[k]): n for k, n in zip(best, shots, strict=True)}

@@ -12,7 +12,7 @@ from .rules import Rule
 LEAST_SHOTS = 16  # of a circuit, if the cap allows; fewer show too little of its spread
 # A circuit's variance per shot leans on the step's average, as if that came from so many shots:
 # rare outcomes make the variance of few shots too small.
-_BORROWED_SHOTS = 100
+_BORROWED_SHOTS = 50
 _CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 

@@ -36,9 +36,9 @@ def bowl(x):
 
 def test_the_bound_holds_and_costs_little_more_than_it_must():
     runs = [run(bowl, np.zeros(3), 1e-3, seed) for seed in range(40)]
-    assert sum(bowl(search.x) > 1e-3 for search, _ in runs) <= 5  # 2 are expected
-    # With the best division of N shots, the excess is (Σ √(1 / 2a))² / N times χ²(3) / 3.
-    least = np.sum(np.sqrt(0.5 / np.array([0.4, 0.7, 1.5]))) ** 2 * 2.6 / 1e-3
+    assert sum(bowl(search.x) > 1e-3 for search, _ in runs) <= 6  # 3 are expected
+    # At best the excess is (Σ √(1 / 2a))² / N times χ²(3) / 3, which the bound puts at 2.35.
+    least = np.sum(np.sqrt(0.5 / np.array([0.4, 0.7, 1.5]))) ** 2 * 2.35 / 1e-3
     assert 0.8 * least < np.median([spent for _, spent in runs]) < 1.6 * least
 
 
