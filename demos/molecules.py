@@ -5,7 +5,6 @@ python demos/molecules.py
 
 import numpy as np
 import pennylane as qml
-from pennylane import numpy as pnp
 from scipy.sparse.linalg import eigsh
 
 import pennylane_povm as povm
@@ -21,11 +20,10 @@ def ground_state(observable, wires):
     return values[0], vectors[:, 0]
 
 
-# A VQE as PennyLane users write it. Only the device's name is new.
 h2 = hamiltonian(["H", "H"], 0.74)
 
 
-@qml.set_shots(20_000)
+@qml.set_shots(1_000_000)  # only a cap
 @qml.qnode(qml.device("povm.qubit", wires=4, seed=1))
 def energy(angle):
     qml.BasisState(np.array([1, 1, 0, 0]), wires=range(4))
@@ -33,16 +31,14 @@ def energy(angle):
     return qml.expval(h2)
 
 
+# A whole VQE, with no step size to tune. It stops within 1.6 mHa of the minimum.
 print("H2 VQE (the very first run also compiles the kernels)")
-optimiser, angle = qml.GradientDescentOptimizer(0.4), pnp.array(0.0)
-for step in range(10):
-    angle, value = optimiser.step_and_cost(energy, angle)
-    print(f"  step {step}: {value:.4f} Ha")
+found = povm.minimize(energy, 0.0, final_shots=20_000)
+for step in found.history:
+    print(f"  {step.shots:6,} shots: angle {step.x:.3f}, likely within {step.excess:.4f} Ha")
+print(f"H2   {found}".replace("\n", f", exact {ground_state(h2, 4)[0]:.5f}\n", 1))
 
-# `povm.estimate` calls the same QNode, and returns the error bar and the data as well.
-print(f"H2   {povm.estimate(energy)(angle)}, exact {ground_state(h2, 4)[0]:.5f}")
-
-# With `precision=`, the shots are only a cap.
+# One energy, to a given standard error.
 lih = hamiltonian(["Li", "H"], 1.6)
 exact, state = ground_state(lih, 12)
 
