@@ -1,0 +1,104 @@
+"""Variational problems, with the best energy that their ansatz can reach."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pennylane as qml
+import scipy.optimize
+from pennylane import numpy as pnp
+
+from .problems import Problem, chain
+
+CHEMICAL_ACCURACY = 1.6e-3
+
+
+@dataclass
+class Variational:
+    """A Hamiltonian, a circuit, and where its parameters start for each seed."""
+
+    hamiltonian: qml.operation.Operator
+    ansatz: Callable[[np.ndarray], None]
+    start: Callable[[int], np.ndarray]
+    tolerance: float = CHEMICAL_ACCURACY
+
+    @cached_property
+    def wires(self) -> range:
+        return range(max(self.hamiltonian.wires) + 1)
+
+    def qnode(self, device: qml.devices.Device, shots: int | None, **options) -> qml.QNode:
+        def circuit(x):
+            self.ansatz(x)
+            return qml.expval(self.hamiltonian)
+
+        return qml.QNode(circuit, device, shots=shots, **options)
+
+    @cached_property
+    def exact(self) -> qml.QNode:
+        return self.qnode(qml.device("lightning.qubit", wires=self.wires), None)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(qml.grad(self.exact)(pnp.array(x)))
+
+    def local_minimum(self, x: np.ndarray) -> scipy.optimize.OptimizeResult:
+        """Where exact descent from `x` ends."""
+        return scipy.optimize.minimize(
+            lambda flat: float(self.exact(flat.reshape(x.shape))),
+            np.ravel(x),
+            jac=lambda flat: self.gradient(flat.reshape(x.shape)).ravel(),
+            method="L-BFGS-B",
+            options={"ftol": 1e-11},
+        )
+
+
+def molecule(hamiltonian, electrons: int, count: int, singles: bool = True) -> Variational:
+    """The excitations with the most weight in the ground state, from the Hartree-Fock state."""
+    problem = Problem("", hamiltonian, electrons=electrons)
+    wires = problem.wires
+    state = problem.solution[0].reshape([2] * len(wires))
+    reference = qml.qchem.hf_state(electrons, len(wires))
+    ones, twos = qml.qchem.excitations(electrons, len(wires))
+    pool = twos + ones * singles
+    weights = [abs(state[tuple(reference ^ np.isin(wires, own))]).round(9) for own in pool]
+    chosen = [
+        pool[index] for index in sorted(np.argsort(np.negative(weights), stable=True)[:count])
+    ]
+
+    def ansatz(angles):
+        qml.BasisState(reference, wires)
+        for angle, own in zip(angles, chosen, strict=True):
+            (qml.DoubleExcitation if len(own) == 4 else qml.SingleExcitation)(angle, own)
+
+    return Variational(hamiltonian, ansatz, lambda seed: np.zeros(count))
+
+
+def ising_chain(sites: int = 4, layers: int = 2) -> Variational:
+    """Layers of RY and CNOT at random angles, for the critical transverse-field Ising chain."""
+
+    def ansatz(angles):
+        for layer, row in enumerate(angles):
+            for wire in range(sites - 1) if layer else ():
+                qml.CNOT([wire, wire + 1])
+            for wire, angle in enumerate(row):
+                qml.RY(angle, wire)
+
+    def start(seed):
+        return np.random.default_rng(seed).uniform(-np.pi, np.pi, (layers, sites))
+
+    return Variational(qml.spin.transverse_ising("chain", [sites]), ansatz, start, 0.01)
+
+
+_BUILT_IN = {
+    "H2": lambda: molecule(chain("H H", 0.74), 2, 1),
+    "H3+": lambda: molecule(chain("H H H", 0.9, charge=1), 2, 4),
+    "H4": lambda: molecule(chain("H H H H", 1.0), 4, 10, singles=False),
+    "LiH": lambda: molecule(chain("Li H", 1.6), 4, 10),
+    "Ising": ising_chain,
+}
+NAMES = tuple(_BUILT_IN)
+
+
+@cache
+def load(name: str) -> Variational:
+    return _BUILT_IN[name]()
