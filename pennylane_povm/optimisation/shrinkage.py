@@ -13,7 +13,7 @@ from .model import Posterior
 _DISTANCES = np.geomspace(0.003, 3.0, 7)  # the mixture's widths
 # Dirichlet's prior of its weights. A width that is small must be borne out by several parameters.
 _CONCENTRATION = np.array([0.02, 0.02, 0.08, 0.4, 0.6, 0.6, 0.6])
-_SWEEPS = 12  # of Gibbs' sampler, which runs one chain for each draw
+_SWEEPS = 30  # of Gibbs' sampler, which runs one chain for each draw
 
 
 def shrink(posterior: Posterior, travelled: np.ndarray, rng: np.random.Generator) -> Posterior:
@@ -25,7 +25,7 @@ def shrink(posterior: Posterior, travelled: np.ndarray, rng: np.random.Generator
     logarithms = -(slopes[:, None] ** 2 / (widths + noise) + np.log(widths + noise)) / 2
     likelihoods = np.exp(logarithms - logarithms.max(axis=1, keepdims=True))
 
-    weights = np.tile(_CONCENTRATION, (len(posterior.gradients), 1))
+    weights = np.ones((len(posterior.gradients), len(_DISTANCES)))  # a small one would grow slowly
     for _ in range(_SWEEPS):
         edges = np.cumsum(weights[:, None] * likelihoods, axis=2)
         chosen = np.sum(edges < rng.random((*edges.shape[:2], 1)) * edges[..., -1:], axis=2)
