@@ -1,6 +1,5 @@
 """`povm.estimate`: a QNode's expectation values with their errors and data."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, wraps
@@ -16,9 +15,8 @@ from ..records.result import UNRELIABLE, Result
 from .batch import Batch, Goal
 from .inner import default_shots
 from .outputs import Outputs
+from .progress import progress_bar
 from .qnodes import Call, povm_device, read_call
-
-_QUIET_SECONDS = 2.0
 
 
 def estimate(
@@ -54,7 +52,7 @@ def estimate(
         if precision is not None:
             _tighten(batch, call, precision)
         total = sum(each.shots for each in batch.evaluations)
-        with _progress_bar(total, progress) as bar:
+        with progress_bar(total, progress) as bar:
             for run, _ in batch.runs:
                 run.on_round.append(partial(_advance, bar, batch))
             batch.measure()
@@ -112,14 +110,3 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
 def _advance(bar: Any, batch: Batch) -> None:
     rounds = (r for each in batch.evaluations for r in each.run.rounds[each.position])
     bar.update(sum(measured.shots for measured in rounds) - bar.n)
-
-
-def _progress_bar(shots: int, progress: bool | None) -> Any:
-    from tqdm.auto import tqdm  # slow to import
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    delay = 0 if progress else _QUIET_SECONDS
-    return tqdm(
-        total=shots, unit="shot", unit_scale=True, leave=False, delay=delay, disable=not shown
-    )
