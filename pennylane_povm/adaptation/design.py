@@ -51,6 +51,7 @@ class Outlook:
         unit: every setting gets a multiple of so many shots.
         distance: if the history is an earlier evaluation's, how far the parameters have moved.
         may_tilt: whether the detector can be known for bases other than the starting ones.
+        patient: whether the value is wanted for itself, and not as one step of many.
     """
 
     history: Sequence[Round]
@@ -59,8 +60,10 @@ class Outlook:
     unit: int = 1
     distance: float | None = None
     may_tilt: bool = True
+    patient: bool = False
 
     @property
     def is_hurried(self) -> bool:
         """Whether it is a warm start with too few shots to repay a second of work on its design."""
-        return self.distance is not None and not self.later_shots and self.shots < _PATIENT_SHOTS
+        is_small = not self.later_shots and self.shots < _PATIENT_SHOTS
+        return self.distance is not None and is_small and not self.patient

@@ -68,6 +68,7 @@ class Run:
     budgets: Sequence[int]  # the shots of each circuit
     shots_per_setting: int | None  # None to choose it
     precision: float | None = None
+    patient: bool = False  # see `Outlook`
     entropy: int = 0
     on_round: list[Callable[[], None]] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
@@ -266,8 +267,8 @@ class Run:
     def _outlook(self, turn: _Turn, past: Recollection) -> Outlook:
         # Tilting takes a second for each circuit, which the many of a gradient would not repay.
         may_tilt = len(self.circuits) == 1 and self.calibrator.has_model(self.circuits[0].sites)
-        later = turn.step.later * turn.repeats
-        return Outlook(past.rounds, turn.shots, later, self._unit(turn), past.distance, may_tilt)
+        later, unit = turn.step.later * turn.repeats, self._unit(turn)
+        return Outlook(past.rounds, turn.shots, later, unit, past.distance, may_tilt, self.patient)
 
     def _repeats(self, budget: int) -> int:
         likely = budget if self.precision is None else min(budget, _LIKELY_SHOTS)

@@ -37,6 +37,7 @@ class Goal:
     checkpoint: PathLike | None = None
     separate: bool = False  # each tape adapts on its own, instead of sharing one POVM and job
     one_round: bool = False  # no pilot, even for circuits that are new to the device
+    patient: bool = False  # design with full care, even for a small warm start
 
 
 class Batch:
@@ -228,6 +229,7 @@ class Batch:
                 cold=goal.checkpoint is not None,
                 one_round=goal.one_round,
             )
+        run.patient = goal.patient
         for position, each in enumerate(members):
             each.run, each.position, each.shots = run, position, run.budgets[position]
         return run, members

@@ -48,7 +48,8 @@ def estimate(
         call = read_call(qnode, args, kwargs)
         if not all(tape.shots for tape in call.tapes):  # some transforms drop the shots
             _require_exact(device.inner, precision, checkpoint)
-        batch = device.prepare(call.tapes, call.config, Goal(precision, checkpoint, call.broadcast))
+        goal = Goal(precision, checkpoint, call.broadcast, patient=True)
+        batch = device.prepare(call.tapes, call.config, goal)
         if precision is not None:
             _tighten(batch, call, precision)
         total = sum(each.shots for each in batch.evaluations)

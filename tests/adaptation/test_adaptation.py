@@ -149,3 +149,13 @@ def test_a_constant_outcome_does_not_use_up_the_cap(wires):
     )
     assert result.value == pytest.approx(wires + 1, abs=0.01)
     assert result.shots < 5_000
+
+
+@pytest.mark.filterwarnings("ignore:Too few shots")  # the best angles leave rare outcomes
+def test_an_estimate_after_a_descent_renews_its_design():
+    energy = qnode(qml.device("povm.qubit", seed=1), h2_ansatz, h2(), 10_000)
+    for angle in H2_ANGLE * (1 - 0.6 ** np.arange(8)):
+        energy(angle)
+    result = povm.estimate(energy)(H2_ANGLE)
+    assert result.rounds == 1
+    assert cost(result) < 0.04  # the steps' own designs cost about 0.1
