@@ -11,7 +11,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, h2, measure, noisy, qnode
+from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, h2, h2_ansatz, measure, noisy, qnode
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORD, CALIBRATION = FIXTURES / "record-v1.povm", FIXTURES / "calibration-v1.json"
@@ -75,6 +75,28 @@ def test_tilted_records_of_version_1_keep_their_data_and_their_precision():
     result = record.estimate(h2())
     assert (result.value, result.stderr) == pytest.approx((-1.1370, 0.0020), abs=6e-4)
     assert agrees(record.estimate(h2(), duals="canonical"), result.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "ones", "settings", "options", "stated"),
+    [
+        ("record-v2", 25_998, 1_769_093, {}, (-1.13650, 0.00065)),
+        (
+            "record-v2-mitigated",
+            21_445,
+            2_066_710,
+            {"symmetries": "auto", "reference": True},
+            (-1.1307, 0.0059),
+        ),
+    ],
+)
+def test_version_2_records_still_open(name, ones, settings, options, stated):
+    """Shots of `h2_ansatz`, the second under `noisy(4)`, with what was made of them then."""
+    record = povm.Record.load(FIXTURES / f"{name}.povm")
+    assert (record.shots, record.outcomes.sum(), record.settings.sum()) == (12_000, ones, settings)
+    result = record.estimate(h2(), **options)
+    assert (result.value, result.stderr) == pytest.approx(stated, abs=0.3 * stated[1])
+    assert agrees(result, exact(h2_ansatz, h2()))
 
 
 def rewritten(tmp_path, change=None, **members):
