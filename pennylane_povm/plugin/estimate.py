@@ -89,7 +89,7 @@ def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
             each.run.shots
             for each in batch.evaluations
             if result.record in (None, each.record)
-            and each.run.shots - each.record.shots < LEAST_UNITS * each.run.repeats
+            and each.run.shots - each.record.shots < LEAST_UNITS * each.run.timetable.repeats
         ]
         if caps:
             cause = f"The cap of {caps[0]:,} shots came first"
