@@ -81,7 +81,10 @@ class Result:
         if not self.shots:
             return f"{self.value:.10g}", ["exact"], []
         digits = min(max(1 - math.floor(math.log10(self.stderr or 1e-5)), 0), 15)
-        details = [f"{self.shots:,} shots", f"{self.rounds} round{'s' * (self.rounds > 1)}"]
+        details = [
+            f"{self.shots:,} shot{'s' * (self.shots > 1)}",
+            f"{self.rounds} round{'s' * (self.rounds > 1)}",
+        ]
         if self.calibration_shots:
             details.append(f"{self.calibration_shots:,} calibration shots")
         if self.reference_shots:
