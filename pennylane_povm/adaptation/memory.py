@@ -123,7 +123,11 @@ def choose_planner(
         raise ValueError('optimiser="mixture" needs projective families without relabelling.')
     has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
     kind: type[Planner] = GradientPlanner
-    if options.optimiser == "none" or not len(sums.coefficients):
+    if not len(sums.coefficients):
+        kind = Planner
+    elif circuits is not None and has_paulis and options.optimiser != "gradient":
+        kind = Designer  # so few random settings would miss most terms
+    elif options.optimiser == "none":
         kind = Planner
     elif options.optimiser == "mixture" or (
         options.optimiser == "auto" and projective and duals == "learned"

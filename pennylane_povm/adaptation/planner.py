@@ -28,7 +28,7 @@ class Planner:
         self, start: POVM, sums: PauliSums, options: Adapt, duals: str, circuits: int | None
     ) -> None:
         self.start, self._sums, self._options = start, sums, options
-        self._learns, self.circuits = duals == "learned", circuits
+        self._learns, self.circuits = duals == "learned" and options.optimiser != "none", circuits
 
     def reweighted(self, coefficients: np.ndarray) -> Self:
         """The planner for other coefficients of the same strings. Its blind designs stay."""

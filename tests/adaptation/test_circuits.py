@@ -60,6 +60,13 @@ def test_the_limit_holds_over_all_rounds(limit, options):
     assert result.record._rounds[-1].is_tilted == (limit == 120)
 
 
+@pytest.mark.parametrize("options", [{"adapt": False}, {"duals": "canonical"}])
+def test_few_circuits_are_designed_even_if_nothing_is_learned(options):
+    result = measure(h2_ansatz, h2(), 20_000, circuits=7, **options)
+    assert agrees(result, exact(h2_ansatz, h2()))
+    assert result.stderr**2 * result.shots < 0.195  # PennyLane's grouping
+
+
 def test_too_few_circuits_are_refused_with_the_number_needed():
     with pytest.raises(ValueError, match="circuits=4 is too few: the observables need 5"):
         measure(h2_ansatz, h2(), circuits=4)
