@@ -171,8 +171,8 @@ BUILT_IN = {
 
 def load_problem(name: str, folder: Path | None = None) -> Problem:
     """A built-in problem, H2 at some Å, as in "H2 at 1.3", or a file of `folder` by its stem."""
-    if folder and name not in BUILT_IN:
-        return read_problem(folder / f"{name}.txt")
     if name.startswith("H2 at "):
         return Problem(name, chain("H H", float(name.removeprefix("H2 at "))), electrons=2)
+    if folder and name not in BUILT_IN:
+        return read_problem(folder / f"{name}.txt")
     return Problem(name, *BUILT_IN[name]())
