@@ -64,7 +64,9 @@ def minimize(
 
     record, spent = None, history[-1].shots
     if log.final is None or (final_shots or 0) > log.final["shots"] + objective.circuits:
-        shots = final_shots or min(_enough(search), spent, max(cap - spent, reserved))
+        shots = final_shots or min(
+            _enough(search), objective.most_shots, spent, max(cap - spent, reserved)
+        )
         result = objective.estimate(search.x, max(shots // objective.circuits, 1))
         log.final = {name: getattr(result, name) for name in FINAL_FIELDS}
         record, log.spent = result.record, dict(objective.spent)
@@ -124,6 +126,7 @@ def _step(objective: Objective, search: Search, log: Log, cap: int) -> bool:
     """Measure one step into the log, unless the cap leaves too few shots for one."""
     ansatz = objective.ansatz(search.x)
     left = max(cap - objective.spent["search"], 0) // objective.circuits
+    left = min(left, objective.most_shots)
     stencil = Stencil(list(ansatz.rules.values()), search.allot(left), left)
     if (least := LEAST_SHOTS * len(stencil.shots)) > left:
         if log.observations:

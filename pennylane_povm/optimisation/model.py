@@ -16,7 +16,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .stencil import Observation
 
-DRAWS = 600  # from the posterior; they find a 90% quantile to a few percent
+# Draws from the posterior find a 90% quantile to a few percent. With many parameters the excess
+# varies less, so the Hessians' entries may be limited instead.
+_DRAWS, _MOST_ENTRIES = (50, 600), 5_000_000
 _MOST_SLOPES, _LEAST_STEPS = 600, 6  # in the fit, whose time grows as the cube of the former
 # The candidates for the spread of A[i, j] / √(aᵢ aⱼ), where a is the amplitude of a parameter's
 # sinusoid. Excitations of a molecule have about 0.1, and layers of rotations 0.3 and more.
@@ -112,13 +114,14 @@ class _Data:
     def posterior(self, coupling: float, roughness: float, rng: np.random.Generator) -> Posterior:
         """By Matheron's rule: draws from the prior, each corrected by its misfit to the data."""
         prior, count = self._prior(coupling, roughness), len(self.amplitudes)
-        live = (np.arange(DRAWS + 1) > 0)[:, None, None]  # the first draw stays at the mean
-        upper = np.triu(live * rng.normal(size=(DRAWS + 1, count, count)))
+        draws = 1 + int(np.clip(_MOST_ENTRIES / count**2, *_DRAWS))
+        live = (np.arange(draws) > 0)[:, None, None]  # the first draw stays at the mean
+        upper = np.triu(live * rng.normal(size=(draws, count, count)))
         hessians = prior.mean + np.sqrt(prior.variance) * (upper + np.triu(upper, 1).swapaxes(1, 2))
-        gradients = live * np.sqrt(self.slope_variance) * rng.normal(size=(DRAWS + 1, 1, count))
-        noise = live * np.sqrt(prior.noise) * rng.normal(size=(DRAWS + 1, *prior.noise.shape))
+        gradients = live * np.sqrt(self.slope_variance) * rng.normal(size=(draws, 1, count))
+        noise = live * np.sqrt(prior.noise) * rng.normal(size=(draws, *prior.noise.shape))
         misfits = self.slopes - gradients - self.moves @ hessians - noise
-        pulls = cho_solve(self._factor(prior), misfits.reshape(DRAWS + 1, -1).T)
+        pulls = cho_solve(self._factor(prior), misfits.reshape(draws, -1).T)
         pulls = pulls.T.reshape(misfits.shape)
         gradients = gradients[:, 0] + self.slope_variance * pulls.sum(axis=1)
         products = self.moves.T @ pulls

@@ -10,6 +10,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .. import limits
 from ..estimation.statistics import Statistics
 from ..plugin.batch import Batch, Goal
 from ..plugin.evaluation import further_shots
@@ -31,6 +32,7 @@ class Objective:
     Attributes:
         start: those parameters, at first.
         circuits: how many the QNode's transforms make of one.
+        most_shots: of all the points of one execution.
         identity: the parts that make it this function and no other.
         spent: the "search", "calibration" and "reference" shots so far.
     """
@@ -107,6 +109,7 @@ class Objective:
                 "The circuit does not provably keep the symmetries, so the projected energy has no "
                 'known form in its parameters. Use symmetries="auto", or qml.grad.'
             )
+        self.most_shots = limits.OUTCOMES // sum(len(task.wires) for task in tasks)
         circuits = [task.circuit for task in tasks]
         return {
             "x0": self._all.tolist(),
