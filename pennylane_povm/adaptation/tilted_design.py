@@ -24,7 +24,8 @@ _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a loc
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
 _CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
-_WARM_ITERATIONS = 25  # for a round that is in a hurry
+# For a round that is in a hurry. Weighing tilted shots takes it several times as long.
+_WARM_ITERATIONS, _LEAST_HURRIED_GAIN = 25, 2.0
 
 
 class TiltedDesigner:
@@ -67,7 +68,7 @@ class TiltedDesigner:
         vectors, after = cost.descend(vectors, iterations)
         self._latest = vectors
         design, predicted = pauli, untilted
-        if after * _LEAST_GAIN < untilted:
+        if after * (_LEAST_HURRIED_GAIN if outlook.is_hurried else _LEAST_GAIN) < untilted:
             design, predicted = (
                 replace(self._along(vectors, pauli.reserve), gain=before / after),
                 after,
