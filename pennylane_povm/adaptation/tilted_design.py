@@ -24,6 +24,9 @@ _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a loc
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
 _CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
+# If the dictionary has every string, the cost near an eigenstate falls as far as model and angles
+# allow. Later rounds then beat the first tilted one unforeseeably, and large ones repay more steps.
+_FIRST_WORTH, _LARGE_ROUND = 0.1, 50_000
 # For a round that is in a hurry. Weighing tilted shots takes it several times as long.
 _WARM_ITERATIONS, _LEAST_HURRIED_GAIN = 25, 2.0
 
@@ -42,6 +45,7 @@ class TiltedDesigner:
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
         noise = np.random.default_rng(0).normal(size=paulis.shape)
         self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
+        self._whole = len(dictionary.letters) >= 4 ** letters.shape[1] - 1
         self._latest: np.ndarray | None = None  # whether or not they were measured
 
     def pays(self, shots: int, unit: int) -> bool:
@@ -60,6 +64,8 @@ class TiltedDesigner:
         cost = TiltedCost(self._dictionary, coefficients, covariance, pauli.reserve)
         before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
         last, vectors, iterations = outlook.history[-1].fixed, self._first, _ITERATIONS
+        if self._whole and outlook.shots >= _LARGE_ROUND:
+            iterations *= 2
         if outlook.distance is not None and self._latest is not None:
             vectors = self._latest
             iterations = _WARM_ITERATIONS if outlook.is_hurried else iterations
@@ -78,7 +84,11 @@ class TiltedDesigner:
         # Later rounds will have learned from this one as well, and turned their angles to that.
         change = state.doubt_after(outlook.shots, training.shots) - state.doubt
         better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
-        return replace(design, worth=min(better(vectors)[0] / predicted, 1) ** 2)
+        worth = min(better(vectors)[0] / predicted, 1) ** 2
+        is_first = not (last and last.is_tilted)
+        return replace(
+            design, worth=min(worth, _FIRST_WORTH) if self._whole and is_first else worth
+        )
 
     def sketch(self, reserve: float) -> Design:
         """A design with as many settings, and as uneven shares, as a real one."""
