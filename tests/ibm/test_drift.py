@@ -84,5 +84,5 @@ def test_a_run_to_a_precision_outlives_its_calibrations(cloud):
     cloud.queue = dict.fromkeys(range(20), 1.1 * HOUR)
     result = estimate(cloud.device(), 10**6, precision=0.008)
     assert result.converged
-    assert agrees(result, TRUTH, 3)
+    assert agrees(result, TRUTH)  # a stale calibration would be off by far more
     assert len(cloud.jobs) == result.rounds
