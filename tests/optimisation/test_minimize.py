@@ -30,14 +30,19 @@ def energy(ansatz=entangler, observable=PAIR, shots=10**6, **options):
     return qnode(qml.device("povm.qubit", **{"seed": 1, **options}), ansatz, observable, shots)
 
 
-def test_h2_with_every_shot_accounted_for():
-    circuit = energy(h2_ansatz, h2())
+def checked_h2_minimum(**options):
+    circuit = energy(h2_ansatz, h2(), **options)
     with qml.Tracker(circuit.device) as tracker:
         found = povm.minimize(circuit, 0.0)
     truth = exact(h2_ansatz, h2(), found.x)
     assert found.converged
     assert truth - exact(h2_ansatz, h2(), H2_ANGLE) < 1.6e-3
     assert agrees(found, truth)
+    return found, tracker, truth
+
+
+def test_h2_with_every_shot_accounted_for():
+    found, tracker, truth = checked_h2_minimum()
     assert found.record.shots == found.final_shots <= found.shots < 10_000
     assert tracker.totals["shots"] == found.shots + found.final_shots
     assert tracker.totals["batches"] == len(found.history) + 1
@@ -97,13 +102,7 @@ def test_transforms_count_against_the_cap():
 
 @pytest.mark.parametrize("options", [{}, {"symmetries": "auto", "reference": True}])
 def test_calibration_and_mitigation(options):
-    circuit = energy(h2_ansatz, h2(), **noisy(wires=4), **options)
-    with qml.Tracker(circuit.device) as tracker:
-        found = povm.minimize(circuit, 0.0)
-    truth = exact(h2_ansatz, h2(), found.x)
-    assert found.converged
-    assert truth - exact(h2_ansatz, h2(), H2_ANGLE) < 1.6e-3
-    assert agrees(found, truth)
+    found, tracker, _ = checked_h2_minimum(**noisy(wires=4), **options)
     assert found.calibration_shots == tracker.totals["calibration_shots"] > 0
     assert bool(found.reference_shots) == bool(options)
     further = found.final_shots + found.calibration_shots + found.reference_shots
