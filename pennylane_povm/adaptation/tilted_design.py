@@ -69,8 +69,10 @@ class TiltedDesigner:
         if outlook.distance is not None and self._latest is not None:
             vectors = self._latest
             iterations = _WARM_ITERATIONS if outlook.is_hurried else iterations
+        most_worth = _FIRST_WORTH if self._whole else 1.0
         if last and last.is_tilted:
-            before = cost(vectors := _vectors_of(last))[0]
+            vectors, most_worth = _vectors_of(last), 1.0
+            before = cost(vectors)[0]
         vectors, after = cost.descend(vectors, iterations)
         self._latest = vectors
         design, predicted = pauli, untilted
@@ -84,11 +86,7 @@ class TiltedDesigner:
         # Later rounds will have learned from this one as well, and turned their angles to that.
         change = state.doubt_after(outlook.shots, training.shots) - state.doubt
         better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
-        worth = min(better(vectors)[0] / predicted, 1) ** 2
-        is_first = not (last and last.is_tilted)
-        return replace(
-            design, worth=min(worth, _FIRST_WORTH) if self._whole and is_first else worth
-        )
+        return replace(design, worth=min((better(vectors)[0] / predicted) ** 2, most_worth))
 
     def sketch(self, reserve: float) -> Design:
         """A design with as many settings, and as uneven shares, as a real one."""
