@@ -58,8 +58,7 @@ class Memory:
 
     def recall(self, circuits: Sequence[Circuit]) -> list[Recollection]:
         """For each circuit, the data of the nearest one that was measured, if it is near."""
-        if self.planner.moves_bases and len(circuits) > 1:
-            # Their calibration needs one POVM, so they go on from the unshifted circuit's.
+        if self.planner.shares_povm(len(circuits)):  # they go on from the unshifted circuit's
             latest = Recollection(self._known[-1].rounds, 0.0) if self._known else Recollection()
             return [latest] * len(circuits)
         return [
@@ -73,7 +72,7 @@ class Memory:
         self, circuits: Sequence[Circuit], rounds: Sequence[Sequence[Round]], costs: Sequence[float]
     ) -> None:
         """Keep each circuit's rounds and cost, in place of those of the one that it followed."""
-        if type(self.planner) is Planner or (self.planner.moves_bases and len(circuits) > 1):
+        if type(self.planner) is Planner or self.planner.shares_povm(len(circuits)):
             return
         nearest = [index for index, _ in self._nearest(circuits)]
         added = []
@@ -122,15 +121,15 @@ def choose_planner(
     if options.optimiser == "mixture" and not projective:
         raise ValueError('optimiser="mixture" needs projective families without relabelling.')
     has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
-    kind: type[Planner] = GradientPlanner
-    if not len(sums.coefficients):
-        kind = Planner
-    elif circuits is not None and has_paulis and options.optimiser != "gradient":
-        kind = Designer  # so few random settings would miss most terms
-    elif options.optimiser == "none":
-        kind = Planner
-    elif options.optimiser == "mixture" or (
-        options.optimiser == "auto" and projective and duals == "learned"
-    ):
-        kind = Designer if has_paulis else GradientPlanner if may_move else Planner
+    optimiser = options.optimiser
+    if optimiser == "auto":
+        optimiser = "mixture" if projective and duals == "learned" else "gradient"
+    # Under a limit on circuits, so few random settings would miss most terms.
+    must_fix = circuits is not None and options.optimiser != "gradient"
+    kind: type[Planner] = Planner
+    if len(sums.coefficients):
+        if has_paulis and (optimiser == "mixture" or must_fix):
+            kind = Designer
+        elif optimiser == "gradient" or (optimiser == "mixture" and may_move):
+            kind = GradientPlanner
     return kind(start, sums, options, duals, circuits)

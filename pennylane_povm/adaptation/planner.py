@@ -44,6 +44,10 @@ class Planner:
         """A design that costs about as much as the one that so many shots would lead to."""
         return Design(self.start)
 
+    def shares_povm(self, circuits: int) -> bool:
+        """Whether so many circuits must keep to one POVM, lest each need its own tomography."""
+        return self.moves_bases and circuits > 1
+
     def least_repeats(self, shots: int) -> int:
         """The shots that each setting needs, for an evaluation to keep to the limit on circuits."""
         drawn = any(len(local.probabilities) > 1 for local in self.start.locals)

@@ -69,8 +69,7 @@ class Timetable:
     def sizes(self) -> list[int]:
         """The units of each of the leader's rounds, if the whole budget is spent."""
         units, planner, adapt = self.shots // self.repeats, self.planner, self.adapt
-        # Circuits whose bases move would each need a tomography of their own.
-        shared = planner.moves_bases and len(self.budgets) > 1
+        shared = planner.shares_povm(len(self.budgets))
         if adapt is None or shared or all(map(is_warm, self.recalled, self.budgets)):
             return [units]
         chosen = adapt.first_round or adapt.growth
