@@ -12,8 +12,9 @@ from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..estimation.statistics import Statistics
-from ..plugin.batch import Batch, Goal
+from ..plugin.batch import Batch
 from ..plugin.evaluation import further_shots
+from ..plugin.goal import Goal
 from ..plugin.measurement import nest, observable_of
 from ..plugin.outputs import Outputs
 from ..plugin.propagation import propagate

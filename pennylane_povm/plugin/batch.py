@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..mitigation.reference import Reference
 from ..samplers.base import Workload
 from .checkpoint import layout_from, reference_path
 from .evaluation import Evaluation
+from .goal import Goal
 from .gradients import refuse_default_steps
 from .measurement import is_estimated, nest
 from .mitigator import Anchor
@@ -27,17 +28,6 @@ from .quotient import warn_of_unmitigated
 from .session import Session
 from .tracking import track_batch, track_tape
 from .weighted_shots import weight_of
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What `povm.estimate` and `povm.minimize` may ask for beyond a plain call."""
-
-    precision: float | None = None  # of each expectation value
-    checkpoint: PathLike | None = None
-    separate: bool = False  # each tape adapts on its own, instead of sharing one POVM and job
-    one_round: bool = False  # no pilot, even for circuits that are new to the device
-    patient: bool = False  # design with full care, even for a small warm start
 
 
 class Batch:
@@ -219,17 +209,13 @@ class Batch:
         return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
     def _make_run(self, members: list[Evaluation]) -> tuple[Run, list[Evaluation]]:
-        goal = self._goal
         with self._session.lock:
             run = self._session.make_run(
                 [each.task for each in members],
                 [each.shots for each in members],
                 [weight_of(self.tapes[each.tape]) for each in members],
-                precision=goal.precision,
-                cold=goal.checkpoint is not None,
-                one_round=goal.one_round,
+                self._goal,
             )
-        run.patient = goal.patient
         for position, each in enumerate(members):
             each.run, each.position, each.shots = run, position, run.budgets[position]
         return run, members

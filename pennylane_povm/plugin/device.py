@@ -15,9 +15,10 @@ from ..calibration.calibrator import CalibrationPlan
 from ..checks import warn
 from ..records.record import Record
 from ..samplers.base import Sampler
-from .batch import Batch, Goal
+from .batch import Batch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
+from .goal import Goal
 from .gradients import with_checked_gradient
 from .inner import as_device, default_shots, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals

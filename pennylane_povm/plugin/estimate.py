@@ -12,7 +12,8 @@ from ..adaptation.schedule import LEAST_UNITS
 from ..checks import require_number, warn
 from ..files import PathLike
 from ..records.result import UNRELIABLE, Result
-from .batch import Batch, Goal
+from .batch import Batch
+from .goal import Goal
 from .inner import default_shots
 from .outputs import Outputs
 from .progress import progress_bar

@@ -25,6 +25,7 @@ from ..queuing import unrecorded
 from ..records.record import Record
 from ..samplers.base import Journal, Sampler, Workload
 from .checkpoint import attach_checkpoint
+from .goal import Goal
 from .mitigator import Anchor, Mitigator
 from .options import Options
 from .preprocessing import Transformed
@@ -97,16 +98,14 @@ class Session:
         tasks: Sequence[Task],
         shots: Sequence[int],
         weights: Sequence[float | None],
-        *,
-        precision: float | None = None,
-        cold: bool = False,
-        one_round: bool = False,
+        goal: Goal,
     ) -> Run:
         """A checked run of tasks with equal `batch_key`. Those with weights pool their shots."""
         outcomes = sum(shots) * len(tasks[0].wires)
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
         memory, repeats = self._memory(tasks[0]), self.options.shots_per_setting
         circuits = [task.circuit for task in tasks]
+        cold = goal.checkpoint is not None  # a resumed run could not recall the same
         recalled = [Recollection()] * len(tasks) if cold else memory.recall(circuits)
         kind: Callable[..., Run] = Run
         if (own := tasks[0].mitigation).ratios:
@@ -120,14 +119,15 @@ class Session:
             self.sampler,
             self.calibrator,
             memory.planner,
-            None if one_round else self.options.adaptation,
+            None if goal.one_round else self.options.adaptation,
             self.options.duals,
             [task.placed for task in tasks],
             recalled,
             tasks[0].sums,
             pool_shots(shots, weights, [past.cost for past in recalled]),
             None if repeats == "auto" else int(repeats),
-            precision,
+            goal.precision,
+            goal.patient,
         )
 
     def execute(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
 from pennylane_povm.adaptation.allocation import pool_shots
-from pennylane_povm.plugin.batch import Goal
+from pennylane_povm.plugin.goal import Goal
 from tests.helpers import H3, ansatz3, exact, qnode
 
 ANGLES, SHOTS = (0.1, 0.9, 1.7, 2.5), (700, 30_001, 1, 5_000)
