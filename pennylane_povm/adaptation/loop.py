@@ -52,6 +52,9 @@ class Run:
     shots_per_setting: int | None  # None to choose it
     precision: float | None = None
     patient: bool = False  # see `Outlook`
+    # Whether the recalled rounds train the weights too. The records lack those rounds, so their
+    # own estimates then differ a little: it is for values that the user does not see.
+    borrows: bool = False
     entropy: int = 0
     on_round: list[Callable[[], None]] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
@@ -138,7 +141,8 @@ class Run:
     def _part(self, circuit: int, index: int) -> Statistics:
         """The estimate from one round alone."""
         if (circuit, index) not in self._parts:
-            rounds = self.rounds[circuit][: index + 1]
+            borrowed = self.recalled[circuit].rounds if self.borrows else ()
+            rounds = [*borrowed, *self.rounds[circuit][: index + 1]]
             self._parts[circuit, index] = estimate_last_round(rounds, self.sums, self.duals)
         return self._parts[circuit, index]
 

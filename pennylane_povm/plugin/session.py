@@ -128,6 +128,7 @@ class Session:
             None if repeats == "auto" else int(repeats),
             goal.precision,
             goal.patient,
+            borrows=goal.one_round or None not in weights,
         )
 
     def execute(

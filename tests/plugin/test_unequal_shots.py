@@ -103,3 +103,26 @@ def test_later_gradients_follow_the_variance_and_stay_unbiased():
     assert min(shots[:2]) > 3 * max(shots[2:])
     errors = gradients.std(axis=0, ddof=1) / np.sqrt(30)
     assert np.all(np.abs(gradients.mean(axis=0) - [0, -1]) <= 4 * errors + 1e-9)
+
+
+def test_small_steps_borrow_their_weights_from_earlier_ones():
+    # The large terms cancel in the Z basis alone, which the few shots of one step cannot learn.
+    observable = qml.sum(*(3 * (-1) ** i * qml.Z(i) + qml.X(i) @ qml.Z(3 - i) for i in range(4)))
+
+    def circuit():
+        qml.RY(1.5, 0)
+        for wire in range(3):
+            qml.CNOT([wire, wire + 1])
+        return qml.expval(observable)
+
+    tape, errors = qml.tape.make_qscript(circuit, 60)(), {}
+    for one_round in (False, True):
+        device, values = qml.device("povm.qubit", seed=0), []
+        for _ in range(150):
+            batch = device.prepare([tape], goal=Goal(one_round=one_round))
+            batch.measure()
+            values += [*batch.values]
+        errors[one_round] = np.array(values)  # the truth is 0
+    assert abs(errors[True].mean()) < 4 * errors[True].std() / np.sqrt(150)
+    # Both runs see the same shots, so only their weights differ.
+    assert np.mean(errors[True] ** 2) < 0.92 * np.mean(errors[False] ** 2)
