@@ -35,14 +35,13 @@ class Ansatz:
     """The circuit that `construct` makes of the parameters `x`.
 
     Attributes:
-        tape: the circuit as written.
         rules: by the index of each parameter that moves a gate.
     """
 
     def __init__(self, construct: Callable[[np.ndarray], QuantumScript], x: np.ndarray) -> None:
         steps = _STEP * np.eye(len(x))
         tapes = [construct(point) for point in (x, *(x + steps), *(x - steps))]
-        self.tape = tapes[0]
+        self._measurements = tapes[0].measurements
         with unrecorded():
             _require_one_energy(tapes)
             self._gates = list(_gates([tape.operations for tape in tapes]))
@@ -59,6 +58,11 @@ class Ansatz:
             rule = shift_rule(tuple(spectra[index]))
             self.rules[index] = replace(rule, scale=np.sqrt(rule.scale**2 + _BEND * bends[index]))
 
+    def measure_instead(self, observable: Operator) -> None:
+        """Let the displaced circuits measure this, which has the same values on them."""
+        with unrecorded():
+            self._measurements = [qml.expval(observable)]
+
     def displaced(self, displacement: np.ndarray, shots: int) -> QuantumScript:
         """The circuit with its angles moved as far as their rates and this displacement say."""
         operations = []
@@ -68,7 +72,7 @@ class Ansatz:
                     angles = _angles(operation) + rates @ displacement
                     operation = bind_new_parameters(operation, list(angles))
                 operations.append(operation)
-        return QuantumScript(operations, self.tape.measurements, shots=shots)
+        return QuantumScript(operations, self._measurements, shots=shots)
 
 
 def _require_one_energy(tapes: Sequence[QuantumScript]) -> None:

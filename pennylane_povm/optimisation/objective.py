@@ -22,6 +22,7 @@ from ..plugin.qnodes import Call, povm_device, read_tape
 from ..records.result import Result
 from .ansatz import Ansatz
 from .stencil import Energies
+from .vanishing import without_vanishing
 
 _NUDGE = 0.1  # of a parameter that starts where it moves no gate, as x does in x² at 0
 _DIFFERENCE = 1e-4  # relative, to differentiate post-processing in double precision
@@ -52,15 +53,22 @@ class Objective:
         if not self._free:
             raise ValueError("No gate of the circuit depends on the parameters x0.")
         self.start = flat[self._free]
-        # Away from the start, where many angles are 0 whichever parameter they belong to.
-        call = self._read(self._construct(self.start + _NUDGE * np.sin(1 + np.cumsum(self._free))))
+        # A move away from points such as the start, where angles are 0 or equal by accident.
+        self._aside = _NUDGE * np.sin(1 + np.cumsum(self._free))
+        call = self._read(self._construct(self.start + self._aside))
         self.circuits, self.identity = len(call.tapes), self._identify(call)
 
     def ansatz(self, x: np.ndarray) -> Ansatz:
-        """The circuit near `x`."""
+        """The circuit near `x`, measuring only the terms that it may give a value."""
         ansatz = Ansatz(self._construct, x)
         if len(ansatz.rules) < len(x):
             raise ValueError(f"Some parameters no longer move any gate at {self.parameters(x)}.")
+        if self._is_as_written:
+            call = self._read(ansatz.displaced(self._aside, 1))
+            batch = self._device.prepare(call.tapes, call.config)
+            # A projection chooses its sector by the observable, which must then stay whole.
+            if not batch.mitigates and (kept := without_vanishing(batch.tasks[0])) is not None:
+                ansatz.measure_instead(kept)
         return ansatz
 
     def parameters(self, x: np.ndarray) -> Any:
@@ -90,7 +98,7 @@ class Objective:
 
     def estimate(self, x: np.ndarray, shots: int) -> Result:
         """The energy at `x`, as `povm.estimate` would give it."""
-        call = self._read(self._construct(x).copy(shots=shots))
+        call = self._read(self._construct(x, shots))
         batch = self._execute([call], Goal())
         [result], _ = qml.pytrees.flatten(Outputs(call, batch, batch.values).with_results(_as_is))
         return result
@@ -99,6 +107,11 @@ class Objective:
         """Go on from an earlier run, whose seed the device may have, but not its random numbers."""
         self.spent.update(spent)
         self._device.mix_into_seed(self.spent.total())
+
+    @property
+    def _is_as_written(self) -> bool:
+        """Whether no transform stands between a tape and the device."""
+        return not self._qnode.compile_pipeline and not hasattr(self._device, "transform")
 
     def _identify(self, call: Call) -> dict[str, object]:
         """Check one call as the device will, and list the parts that make it what it is."""
@@ -120,8 +133,9 @@ class Objective:
             "mitigation": batch.mitigates,
         }
 
-    def _construct(self, x: np.ndarray) -> QuantumScript:
-        return self._qnode.construct((self.parameters(x), *self._args), {}).copy(shots=1)
+    def _construct(self, x: np.ndarray, shots: int = 1) -> QuantumScript:
+        tape = self._qnode.construct((self.parameters(x), *self._args), {})
+        return QuantumScript(tape.operations, tape.measurements, shots)  # `copy` is slow on sums
 
     def _read(self, tape: QuantumScript) -> Call:
         call = read_tape(self._qnode, tape)

@@ -46,7 +46,8 @@ def test_h2_with_every_shot_accounted_for():
     assert found.record.shots == found.final_shots <= found.shots < 10_000
     assert tracker.totals["shots"] == found.shots + found.final_shots
     assert tracker.totals["batches"] == len(found.history) + 1
-    assert "Converged" in repr(found)
+    assert found.verdict == "Converged: likely within 0.0016 of the local minimum."
+    assert found.verdict in repr(found)
     pyplot.close(povm.plotting.convergence(found, truth))
 
 
@@ -89,6 +90,39 @@ def test_other_array_libraries(library):
 def test_a_start_where_the_parameter_moves_nothing():
     found = povm.minimize(energy(lambda x: entangler(2.5 + x**2)), 0.0, 0.01)
     assert exact(entangler, PAIR, 2.5 + found.x**2) - LOWEST < 0.01
+
+
+def test_terms_that_vanish_at_all_angles_cost_the_search_nothing():
+    loud = PAIR + 30 * qml.X(0) + 30 * qml.Y(1)  # both are odd under the state's Z₀Z₁
+    found = povm.minimize(energy(observable=loud), 2.5)
+    assert found.shots == povm.minimize(energy(), 2.5).shots
+    assert found.stderr > 30 / np.sqrt(found.final_shots)  # the final energy measures them
+
+
+def test_an_observable_that_vanishes_altogether():
+    found = povm.minimize(energy(observable=qml.X(0) + 0.5), 2.5)
+    assert found.converged
+    assert agrees(found, 0.5)
+
+
+@qml.transform
+def turned(tape):
+    return [tape.copy(operations=[*tape.operations, qml.Hadamard(0)])], lambda results: results[0]
+
+
+@pytest.mark.parametrize("cause", ["angle", "channel", "transform", "device"])
+def test_terms_that_only_seem_to_vanish_are_measured(cause):
+    def ansatz(x):
+        entangler(x)
+        if cause == "angle":  # which is zero at the start
+            qml.RY(x, 0)
+        if cause == "channel":
+            qml.QubitChannel([qml.Hadamard.compute_matrix()], 0)
+
+    device = qml.device("povm.qubit", wires=2, device="default.mixed", seed=1, calibrate=False)
+    circuit = qnode(turned(device) if cause == "device" else device, ansatz, qml.X(0), 10**5)
+    found = povm.minimize(turned(circuit) if cause == "transform" else circuit, 0.0, 0.01)
+    assert found.value < -0.5 + 0.01 + 4 * found.stderr
 
 
 def test_transforms_count_against_the_cap():
