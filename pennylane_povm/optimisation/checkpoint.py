@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,7 @@ def open_log(path: PathLike, question: Mapping[str, object]) -> Log:
         final = document["final"]
         log = Log(
             identity,
-            [_observation(fields) for fields, _ in steps],
+            [_observation(saved) for saved, _ in steps],
             [int(total) for _, total in steps],
             {kind: int(shots) for kind, shots in document["spent"].items()},
             final and {name: kind(final[name]) for name, kind in FINAL_FIELDS.items()},
@@ -74,8 +74,9 @@ def open_log(path: PathLike, question: Mapping[str, object]) -> Log:
     return log
 
 
-def _observation(fields: Mapping[str, Any]) -> Observation:
-    arrays: dict[str, Any] = {name: np.array(value, float)[()] for name, value in fields.items()}
+def _observation(saved: Mapping[str, Any]) -> Observation:
+    names = [each.name for each in fields(Observation)]
+    arrays: dict[str, Any] = {name: np.array(saved[name], float)[()] for name in names}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite.")
     arrays["shared_error"] = arrays["shared_error"].reshape(-1, len(arrays["x"]))

@@ -15,6 +15,8 @@ REACH = 0.75
 # A curvature within so many standard deviations of 0 counts as 0. Redundant parameters make flat
 # valleys far more common than the model's Gaussian prior expects.
 _FLAT = 2.0
+# A direction is not worth a finer curvature once noise alone would move it this part of the reach.
+_LOST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +27,15 @@ class Excess:
         bound: that it likely keeps to.
         weights: its mean's change with the variance of each slope, were the Hessian known.
         spread: the bound over the variances' weighted sum, likewise.
-        inflation: how many times smaller its mean would then be.
+        sensitivity: its mean's relative change with the variance of each entry of the Hessian.
+        flat: the number of directions whose curvature may be 0.
     """
 
     bound: float
     weights: np.ndarray
     spread: float
-    inflation: float
+    sensitivity: np.ndarray
+    flat: int
 
 
 def excess_after(
@@ -49,11 +53,19 @@ def excess_after(
     gains = _gains(slopes, posterior.hessians - axes * softening @ axes.T)
 
     noise = posterior.gradients - posterior.gradient
-    stiffness = np.maximum(curvatures, np.std(noise @ axes, axis=0) / REACH)
-    weights = axes**2 @ (0.5 / stiffness)
+    blur = np.std(noise @ axes, axis=0) / REACH
+    weights = axes**2 @ (0.5 / np.maximum(curvatures, blur))
     spread = _bound(_gains(noise, posterior.hessian)) / (weights @ noise.var(axis=0))
-    inflation = gains.mean() / _gains(slopes, posterior.hessian).mean()
-    return Excess(_bound(gains), weights, spread, inflation)
+    inverse = axes / np.hypot(np.maximum(curvatures, blur / _LOST), doubt) @ axes.T
+    sensitivity = _sensitivity(inverse, noise.var(axis=0))
+    return Excess(_bound(gains), weights, spread, sensitivity, int(np.sum(curvatures < floor)))
+
+
+def _sensitivity(inverse: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Of the mean excess tr(A⁻¹ Σ) / 2, to second order in the errors of A."""
+    moves = inverse * variances @ inverse
+    halves = np.outer(np.diag(moves), np.diag(inverse)) + moves * inverse
+    return (halves + halves.T) / (1 + 3 * np.eye(len(halves))) / (np.diag(inverse) @ variances)
 
 
 def _bound(gains: np.ndarray) -> float:

@@ -77,6 +77,7 @@ def minimize(
         stderr=log.final["stderr"],
         converged=search.converged,
         excess=search.excess,
+        flat=search.flat,
         tolerance=tolerance,
         shots=spent,
         final_shots=log.final["shots"],
@@ -127,7 +128,8 @@ def _step(objective: Objective, search: Search, log: Log, cap: int) -> bool:
     ansatz = objective.ansatz(search.x)
     left = max(cap - objective.spent["search"], 0) // objective.circuits
     left = min(left, objective.most_shots)
-    stencil = Stencil(list(ansatz.rules.values()), search.allot(left), left)
+    rules = list(ansatz.rules.values())
+    stencil = Stencil(rules, search.allot(rules, left), left)
     if (least := LEAST_SHOTS * len(stencil.shots)) > left:
         if log.observations:
             return False

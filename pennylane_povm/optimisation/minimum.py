@@ -29,6 +29,8 @@ class Minimum:
         value, stderr: the energy at `x`, from shots that had no part in choosing it.
         converged: whether `excess` is within `tolerance`; False if the cap came first.
         excess: nine times in ten or more, the energy at `x` is within this of the local minimum.
+        flat: the number of directions without a clear curvature, in which `excess` looks only
+            0.75 radians far.
         shots: those of the search.
         final_shots: those of `value`.
         calibration_shots, reference_shots: spent besides, and not counted against the cap.
@@ -42,6 +44,7 @@ class Minimum:
     stderr: float
     converged: bool
     excess: float
+    flat: int
     tolerance: float
     shots: int
     final_shots: int
@@ -65,7 +68,12 @@ class Minimum:
     def verdict(self) -> str:
         """Whether it converged, in words."""
         if self.converged:
-            return f"Converged: likely within {self.tolerance:g} of the local minimum."
+            plateau = (
+                f" But the energy is flat in {self.flat} direction{'s' * (self.flat > 1)}. Unless "
+                "parameters are redundant, it may fall further far from here: try another start."
+            )
+            within = f"Converged: likely within {self.tolerance:g} of the local minimum."
+            return within + plateau * bool(self.flat)
         return (
             f"Not converged: the cap on shots came first. The energy may be {self.excess:.2g} or "
             f"more above the local minimum, and the tolerance is {self.tolerance:g}."

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,28 +13,43 @@ _ACCURACY = 1e-3
 # Shifts this much denser than the band needs make the error fall exponentially with their number.
 _OVERSAMPLING = 1.25
 _MOST_SHIFTS = 12  # which reach that accuracy on any band
-# Where there are several frequencies, a mixed difference over 1 / scale takes this one for all,
-# in units of the scale, and errs by about so much: in one gate, and in several.
-_TYPICAL_FREQUENCY, _MIXED_ERRORS = 0.8, (0.05, 0.12)
+# A rough slope comes from one shift, and takes one frequency for all; both in units of the scale.
+# It errs by a tenth on excitations, controlled rotations and the layers of spin models.
+_ROUGH_SHIFT, _TYPICAL_FREQUENCY, _ROUGH_ERROR = 1.4, 0.8, 0.1
+
+
+class Difference(NamedTuple):
+    """E' = Σ weights × E(shifts), with this relative error."""
+
+    shifts: np.ndarray
+    weights: np.ndarray
+    error: float = 0.0
+
+    @classmethod
+    def odd(cls, shifts: np.ndarray, weights: np.ndarray, error: float = 0.0) -> "Difference":
+        """From the positive shifts."""
+        return cls(np.append(shifts, -shifts), np.append(weights, -weights), error)
+
+    @property
+    def cost(self) -> float:
+        """Shots × the slope's variance, over the same for an energy."""
+        return float(np.abs(self.weights).sum() ** 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """E' = Σ slope (E(s) - E(-s)) and E'' = Σ curvature (E(s) + E(-s) - 2 E(0)), over shifts s.
+    """The derivatives along one parameter.
 
     Attributes:
+        rough: a slope from two circuits, as couplings take the product of two slopes' circuits.
+        curvature: E'' = Σ curvature × (E(shifts) - E(0)), at the shifts of `slope`.
         scale: the inverse of a distance over which the state changes as with one radian of a gate.
-        corner: the shift for a mixed derivative, over which E changes by ± `lever` × E'.
-        corner_error: the relative error of `lever`.
     """
 
-    shifts: np.ndarray
-    slope: np.ndarray
+    slope: Difference
+    rough: Difference
     curvature: np.ndarray
     scale: float
-    corner: float
-    lever: float
-    corner_error: float
 
 
 @lru_cache(maxsize=1024)
@@ -49,10 +65,11 @@ def shift_rule(gates: tuple[tuple[float, ...], ...]) -> Rule:
     curvature = np.linalg.lstsq(even, np.ones(len(even)), rcond=_ACCURACY)[0]
     # Several gates' changes of the state add up to something between their sum and their norm.
     scale = float(np.sqrt(frequencies[-1] * np.linalg.norm([max(gate) for gate in gates])))
-    if len(frequencies) == 1:
-        return Rule(shifts, slope, curvature, scale, shifts[0], 1 / scale, 0.0)
-    lever = np.sin(_TYPICAL_FREQUENCY) / (_TYPICAL_FREQUENCY * scale)
-    return Rule(shifts, slope, curvature, scale, 1 / scale, lever, _MIXED_ERRORS[len(gates) > 1])
+    rough = exact = Difference.odd(shifts, slope)
+    if len(frequencies) > 1:
+        weight = _TYPICAL_FREQUENCY / (2 * np.sin(_TYPICAL_FREQUENCY * _ROUGH_SHIFT))
+        rough = Difference.odd(np.array(_ROUGH_SHIFT / scale), scale * weight, _ROUGH_ERROR)
+    return Rule(exact, rough, np.tile(curvature, 2), scale)
 
 
 def _spectrum(gates: Sequence[Sequence[float]]) -> np.ndarray:

@@ -1,32 +1,45 @@
 """The circuits of one step, and the derivatives that their energies give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..adaptation.allocation import divide_shots
-from .rules import Rule
+from .rules import Difference, Rule
 
 LEAST_SHOTS = 16  # of a circuit, if the cap allows; fewer show too little of its spread
 # A circuit's variance per shot leans on the step's average, as if that came from so many shots:
 # rare outcomes make the variance of few shots too small.
 _BORROWED_SHOTS = 50
-_CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+
+
+class Pair(NamedTuple):
+    """The coupling of two parameters, as the product of a difference along each."""
+
+    indices: tuple[int, int]
+    differences: tuple[Difference, Difference]
+    shots: float
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the energies on the grid of both shifts."""
+        return np.outer(*(each.weights for each in self.differences)).ravel()
+
+    @property
+    def error(self) -> float:
+        """The relative error that no shots can lower."""
+        return sum(each.error for each in self.differences)
 
 
 class Allotment(NamedTuple):
-    """The shots of a step: for the centre, each parameter's line, and some pairs' corners."""
+    """The shots of a step: for the centre, each parameter's line, and some pairs."""
 
     centre: float
     lines: np.ndarray
-    pairs: Mapping[tuple[int, int], float]
-
-    @property
-    def total(self) -> float:
-        """All the shots."""
-        return self.centre + self.lines.sum() + sum(self.pairs.values())
+    pairs: Sequence[Pair]
 
 
 class Energies(NamedTuple):
@@ -50,25 +63,23 @@ class Observation:
     shared_error: np.ndarray  # (sources, parameters) shifts of the gradient
     hessian: np.ndarray
     hessian_precision: np.ndarray
-    corner_errors: np.ndarray  # of each parameter's rule
     line_shots: np.ndarray
     centre_cost: float  # shots × variance of the value
-    pair_costs: np.ndarray  # a pair's entry of the Hessian has about the product of two as its cost
 
 
 class Stencil:
     """Displacements (points, parameters) from the centre, which is the first, and their shots."""
 
     def __init__(self, rules: Sequence[Rule], allotment: Allotment, most_shots: int) -> None:
-        self._rules, self._pairs, axes = rules, list(allotment.pairs), np.eye(len(rules))
+        self._rules, self._pairs, axes = rules, allotment.pairs, np.eye(len(rules))
         moves, wanted = [np.zeros((1, len(rules)))], [np.array([allotment.centre])]
         for rule, axis, shots in zip(rules, axes, allotment.lines, strict=True):
-            weights = np.abs(np.tile(rule.slope, 2))
-            moves.append(np.outer([*rule.shifts, *-rule.shifts], axis))
-            wanted.append(shots * weights / weights.sum())
-        for (i, j), shots in allotment.pairs.items():
-            moves.append(_CORNERS @ [rules[i].corner * axes[i], rules[j].corner * axes[j]])
-            wanted.append(np.full(len(_CORNERS), shots / len(_CORNERS)))
+            moves.append(np.outer(rule.slope.shifts, axis))
+            wanted.append(_by_size(rule.slope.weights, shots))
+        for pair in self._pairs:
+            grid = np.array(list(product(*(each.shifts for each in pair.differences))))
+            moves.append(grid @ axes[list(pair.indices)])
+            wanted.append(_by_size(pair.weights, pair.shots))
         self._edges = np.cumsum([len(part) for part in wanted])[:-1]
         self.displacements = np.concatenate(moves)
         shares = np.maximum(np.concatenate(wanted), LEAST_SHOTS)
@@ -88,14 +99,14 @@ class Stencil:
         slopes, curvatures = np.zeros((2, count, len(shots)))
         lines = points[1 : count + 1]
         for index, (rule, own) in enumerate(zip(self._rules, lines, strict=True)):
-            slopes[index, own] = *rule.slope, *-rule.slope
-            curvatures[index, own] = np.tile(rule.curvature, 2)
-            curvatures[index, 0] = -2 * rule.curvature.sum()
+            slopes[index, own], curvatures[index, own] = rule.slope.weights, rule.curvature
+            curvatures[index, 0] = -rule.curvature.sum()
         hessian, precision = np.diag(curvatures @ values), np.diag(1 / (curvatures**2 @ variances))
-        for (i, j), own in zip(self._pairs, points[count + 1 :], strict=True):
-            weights = _CORNERS.prod(axis=1) / (4 * self._rules[i].lever * self._rules[j].lever)
-            hessian[i, j] = hessian[j, i] = weights @ values[own]
-            precision[i, j] = precision[j, i] = 1 / (weights**2 @ variances[own])
+        for pair, own in zip(self._pairs, points[count + 1 :], strict=True):
+            (i, j), entry = pair.indices, pair.weights @ values[own]
+            variance = pair.weights**2 @ variances[own] + (pair.error * entry) ** 2
+            hessian[i, j] = hessian[j, i] = entry
+            precision[i, j] = precision[j, i] = 1 / variance
         return Observation(
             x=x,
             scales=np.array([rule.scale for rule in self._rules]),
@@ -106,8 +117,10 @@ class Stencil:
             shared_error=np.asarray(np.linalg.qr(energies.shifts @ slopes.T, mode="r")),
             hessian=hessian,
             hessian_precision=precision,
-            corner_errors=np.array([rule.corner_error for rule in self._rules]),
             line_shots=np.array([shots[own].sum() for own in lines]),
             centre_cost=float(costs[0]),
-            pair_costs=np.sqrt(average) / np.array([rule.lever for rule in self._rules]) ** 2,
         )
+
+
+def _by_size(weights: np.ndarray, shots: float) -> np.ndarray:
+    return shots * np.abs(weights) / np.abs(weights).sum()

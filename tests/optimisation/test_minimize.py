@@ -79,6 +79,13 @@ def test_a_template_with_idle_and_flat_parameters():
     assert exact(ansatz, PAIR, found.x, [0, 1]) - LOWEST < 0.02
 
 
+def test_the_verdict_tells_of_flat_directions():
+    found = povm.minimize(energy(lambda x: entangler(x[0] + x[1])), [1.0, 1.5], 0.02)
+    assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.02
+    assert found.flat == 1
+    assert "flat in 1 direction." in found.verdict
+
+
 @pytest.mark.parametrize("library", ["torch", "jax.numpy"])
 def test_other_array_libraries(library):
     module = pytest.importorskip(library)

@@ -9,7 +9,7 @@ from pennylane import numpy as pnp
 
 from pennylane_povm.optimisation.ansatz import Ansatz
 from pennylane_povm.optimisation.rules import shift_rule
-from pennylane_povm.optimisation.stencil import Allotment, Energies, Stencil
+from pennylane_povm.optimisation.stencil import Allotment, Energies, Pair, Stencil
 from tests.helpers import H3, h2
 
 SINGLES, DOUBLES = qml.qchem.excitations(2, 4)
@@ -20,16 +20,17 @@ HF = np.array([1, 1, 0, 0])
 def test_any_spectrum_gives_slope_and_curvature(rates, random):
     rule = shift_rule(tuple((rate,) for rate in rates))
     frequency = abs(sum(random.choice([-1, 0, 1]) * rate for rate in rates))
-    odd, even = np.sin(frequency * rule.shifts), np.cos(frequency * rule.shifts) - 1
-    assert 2 * rule.slope @ odd == pytest.approx(frequency, abs=2e-3 * sum(rates))
-    assert 2 * rule.curvature @ even == pytest.approx(-(frequency**2), abs=0.05 * sum(rates) ** 2)
-    assert 2 * np.abs(rule.slope).sum() < 1.6 * sum(rates)
+    shifts, weights, _ = rule.slope
+    odd, even = np.sin(frequency * shifts), np.cos(frequency * shifts) - 1
+    assert weights @ odd == pytest.approx(frequency, abs=2e-3 * sum(rates))
+    assert rule.curvature @ even == pytest.approx(-(frequency**2), abs=0.05 * sum(rates) ** 2)
+    assert np.abs(weights).sum() < 1.6 * sum(rates)
 
 
 def test_an_excitation_gets_the_known_four_term_rule():
-    rule = shift_rule(((0.5, 1.0),))
-    assert rule.shifts == pytest.approx([np.pi / 2, 3 * np.pi / 2])
-    assert rule.slope == pytest.approx(np.array([2**0.5 + 1, 1 - 2**0.5]) / 32**0.5)
+    shifts, weights, _ = shift_rule(((0.5, 1.0),)).slope
+    assert shifts == pytest.approx(np.array([1, 3, -1, -3]) * np.pi / 2)
+    assert weights[:2] == pytest.approx(np.array([2**0.5 + 1, 1 - 2**0.5]) / 32**0.5)
 
 
 def shared(x):
@@ -65,7 +66,7 @@ def singles_and_doubles(x):
     qml.AllSinglesDoubles(x, range(4), HF, SINGLES, DOUBLES)
 
 
-def exact_step(ansatz, observable, x):
+def exact_step(ansatz, observable, x, kind="rough"):
     def circuit(x):
         ansatz(x)
         return qml.expval(observable)
@@ -73,8 +74,9 @@ def exact_step(ansatz, observable, x):
     device = qml.device("default.qubit")
     qnode = qml.QNode(circuit, device)
     local = Ansatz(lambda point: qnode.construct((point,), {}), x)
-    allotment = Allotment(100, np.full(len(x), 100), {(0, 1): 100})
-    stencil = Stencil(list(local.rules.values()), allotment, 10**6)
+    rules = list(local.rules.values())
+    pair = Pair((0, 1), (getattr(rules[0], kind), getattr(rules[1], kind)), 10**8)
+    stencil = Stencil(rules, Allotment(100, np.full(len(x), 100), [pair]), 10**9)
     values = np.array(
         qml.execute([local.displaced(d, None) for d in stencil.displacements], device)
     )
@@ -110,3 +112,15 @@ def test_a_step_gives_the_exact_hessian_of_rotations():
 
     qnode, seen = exact_step(ansatz, H3, np.array([0.3, -0.8]))
     assert seen.hessian == pytest.approx(qml.jacobian(qml.grad(qnode))(pnp.array([0.3, -0.8])))
+
+
+@pytest.mark.parametrize(("ansatz", "count"), [(shared, 2), (singles_and_doubles, 3)])
+def test_a_coupling_is_exact_or_knows_how_rough_it_is(ansatz, count):
+    x, observable = np.linspace(0.2, 0.5, count), H3 if ansatz is shared else h2()
+    qnode, fine = exact_step(ansatz, observable, x, "slope")
+    _, rough = exact_step(ansatz, observable, x)
+    one, other = 1e-3 * np.eye(count)[:2]
+    truth = sum(a * b * qnode(x + a * one + b * other) for a in (1, -1) for b in (1, -1)) / 4e-6
+    assert fine.hessian[0, 1] == pytest.approx(truth, rel=5e-3)
+    assert 0.02 * abs(truth) < abs(rough.hessian[0, 1] - truth)
+    assert abs(rough.hessian[0, 1] - truth) < 3 / np.sqrt(rough.hessian_precision[0, 1])

@@ -8,7 +8,7 @@ import pytest
 from pennylane_povm.optimisation.model import fit
 from pennylane_povm.optimisation.rules import shift_rule
 from pennylane_povm.optimisation.search import Search
-from pennylane_povm.optimisation.stencil import Allotment, Energies, Stencil
+from pennylane_povm.optimisation.stencil import Allotment, Energies, Pair, Stencil
 
 ROTATION = shift_rule(((1.0,),))
 
@@ -24,7 +24,9 @@ def observe(energy, x, allotment, rng, shared=0.0):
 def run(energy, x0, tolerance, seed, cap=10**7, shared=0.0):
     search, rng, spent = Search(np.array(x0, float), tolerance), np.random.default_rng(seed), 0
     while not search.converged and spent < cap:
-        observation, shots = observe(energy, search.x, search.allot(cap), rng, shared)
+        observation, shots = observe(
+            energy, search.x, search.allot([ROTATION] * len(x0), cap), rng, shared
+        )
         search.add(observation)
         spent += shots
     return search, spent
@@ -58,6 +60,34 @@ def test_awkward_landscapes(energy, x0, lowest):
     assert sum(energy(search.x) - lowest > 0.01 for search in searches) <= 1
 
 
+def test_a_strong_coupling_among_none_is_not_overlooked():
+    def energy(x):
+        ends = x.T - 0.15 * np.eye(8)[1] + 0.15 * np.eye(8)[6]
+        return np.sum(1 - np.cos(ends), axis=-1) + 0.9 * np.sin(ends.T[1]) * np.sin(ends.T[6])
+
+    searches = [run(energy, np.zeros(8), 1e-3, seed)[0] for seed in range(10)]
+    assert sum(energy(search.x) > 1e-3 for search in searches) <= 2
+
+
+def test_couplings_that_were_not_measured_may_be_as_large_as_any_that_was():
+    def energy(x):
+        return 0.8 * np.sin(x[0]) * np.sin(x[1]) - np.cos(x).sum(axis=0)
+
+    pairs = [Pair((i, i + 1), (ROTATION.slope,) * 2, 10**5) for i in range(9)]
+    allotment, rng = Allotment(10**5, np.full(10, 10**5), pairs), np.random.default_rng(0)
+    posterior = fit([observe(energy, np.zeros(10), allotment, rng)[0]], rng)
+    assert posterior.hessian[0, 1] == pytest.approx(0.8, abs=0.02)
+    assert posterior.hessians[:, 0, 5].std() == pytest.approx(0.8 / np.sqrt(9), rel=0.4)
+
+
+def test_redundant_parameters_are_cheaper_than_their_slopes_would_be():
+    runs = [run(lambda x: -np.cos(x.sum(axis=0) - 1), np.zeros(5), 0.01, s) for s in range(5)]
+    assert all(search.converged and search.flat >= 3 for search, _ in runs)
+    assert all(1 - np.cos(search.x.sum() - 1) < 0.01 for search, _ in runs)
+    # Four slopes of error σ, from five lines of 1 / σ² shots, would gain 4 × 0.8 σ × 0.75.
+    assert np.median([spent for _, spent in runs]) < 5 * (4 * 0.8 * 0.75 / 0.01) ** 2
+
+
 def test_an_error_that_shots_cannot_lower_prevents_convergence():
     assert not run(bowl, np.zeros(3), 1e-3, 0, cap=10**6, shared=0.05)[0].converged
 
@@ -78,7 +108,7 @@ def test_old_steps_sharpen_the_gradient_and_teach_the_coupling():
     def energy(x):
         return 0.5 * np.sin(x[0]) * np.sin(x[1]) - np.cos(x).sum(axis=0)
 
-    rng, allotment = np.random.default_rng(0), Allotment(10**5, np.full(2, 10**5), {})
+    rng, allotment = np.random.default_rng(0), Allotment(10**5, np.full(2, 10**5), [])
     last = observe(energy, np.zeros(2), allotment, rng)[0]
     again = fit([replace(last)] * 4, rng)
     assert again.gradients.var(axis=0) == pytest.approx(last.gradient_variance / 4, rel=0.2)

@@ -1,0 +1,70 @@
+"""The Hessian's entries, from the steps that measured them and from each other.
+
+Entries are in units of each parameter's scale. A coupling is A[i, j] / √(aᵢ aⱼ), where a is the
+amplitude of a parameter's sinusoid.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import softmax
+
+from .stencil import Observation
+
+DIFFUSE = 3.0  # amplitudes: a prior that says next to nothing
+# Couplings come from a mixture of Gaussians of these widths, whose weights are learned. Most of a
+# molecule's are below 0.2, but a few reach 0.8, and one that goes unmeasured may be among those.
+_WIDTHS = np.array([0.02, 0.06, 0.15, 0.3, 0.6])
+_CONCENTRATION, _SWEEPS = 0.5, 50  # Jeffreys' prior of the weights; expectation maximisation
+# Real couplings are not independent: their signs conspire to make a direction soft. Without this
+# factor on their errors, searches on stretched molecules stop too early one time in six.
+_CAUTION = 1.2
+# Per unit length, the diagonal changes by this part of an amplitude, and a coupling by this part
+# of a typical one.
+_DIAGONAL_DRIFT, _COUPLING_DRIFT = 0.5, 0.7
+
+
+def hessian_entries(
+    observations: Sequence[Observation], amplitudes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their means and variances at the last point, before the gradients are heard."""
+    sizes, others = np.outer(amplitudes, amplitudes), ~np.eye(len(amplitudes), dtype=bool)
+    typical = np.sqrt(np.mean(_WIDTHS**2))
+    for _ in range(2):  # the first pass finds the typical coupling
+        rates = np.where(others, _COUPLING_DRIFT * typical, _DIAGONAL_DRIFT)
+        drift = rates**2 * np.sqrt(sizes) * amplitudes.mean()
+        mean, variance = _shrunk(*_pooled(observations, drift), sizes)
+        typical = np.sqrt(np.sum((mean**2 + variance) / sizes * others) / max(others.sum(), 1))
+    return mean, variance * np.where(others, _CAUTION**2, 1)
+
+
+def _pooled(
+    observations: Sequence[Observation], drift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries as measured, and their precision, by a Kalman filter along the path."""
+    scales, (mean, precision) = observations[-1].scales, np.zeros((2, *drift.shape))
+    for before, each in pairwise([observations[0], *observations]):
+        precision /= 1 + precision * drift * np.sum(((each.x - before.x) * scales) ** 2)
+        areas = np.outer(each.scales, each.scales)
+        added = each.hessian_precision * areas**2
+        precision += added
+        mean += (each.hessian / areas - mean) * added / np.where(precision, precision, 1)
+    return mean, precision
+
+
+def _shrunk(
+    entries: np.ndarray, precision: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances under the mixture that the measured couplings suggest."""
+    priors = sizes[..., None] * np.where(np.eye(len(sizes))[..., None], DIFFUSE, _WIDTHS) ** 2
+    variances = priors / (1 + priors * precision[..., None])
+    pulls = (precision * entries)[..., None]
+    likelihoods = softmax((pulls**2 * variances + np.log(variances / priors)) / 2, axis=-1)
+
+    measured, weights = likelihoods[np.triu(precision, 1) > 0], np.ones(len(_WIDTHS))
+    for _ in range(_SWEEPS):
+        weights = _CONCENTRATION + weights * (measured.T @ (1 / (measured @ weights)))
+    chances, means = likelihoods * weights / (likelihoods @ weights)[..., None], variances * pulls
+    mean = np.sum(chances * means, axis=-1)
+    return mean, np.sum(chances * (variances + (means - mean[..., None]) ** 2), axis=-1)
