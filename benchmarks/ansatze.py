@@ -89,14 +89,49 @@ def ising_chain(sites: int = 4, layers: int = 2) -> Variational:
     return Variational(qml.spin.transverse_ising("chain", [sites]), ansatz, start, 0.01)
 
 
-_BUILT_IN = {
+def shared_angles(sites: int = 4, layers: int = 2) -> Variational:
+    """The same chain, with one angle for all couplings of a layer and one for all its fields."""
+
+    def ansatz(angles):
+        for wire in range(sites):
+            qml.Hadamard(wire)
+        for coupling, field in angles:
+            for wire in range(sites - 1):
+                qml.IsingZZ(coupling, [wire, wire + 1])
+            for wire in range(sites):
+                qml.RX(field, wire)
+
+    def start(seed):
+        return np.random.default_rng(seed).normal(0, 0.3, (layers, 2))
+
+    return Variational(qml.spin.transverse_ising("chain", [sites]), ansatz, start, 0.01)
+
+
+def redundant() -> Variational:
+    """H2 under k-UpCCGSD, whose six parameters move the state in only three directions."""
+
+    def ansatz(angles):
+        qml.kUpCCGSD(angles, range(4), k=1, delta_sz=0, init_state=qml.qchem.hf_state(2, 4))
+
+    return Variational(chain("H H", 0.9), ansatz, lambda seed: np.zeros((1, 6)))
+
+
+_COMPARED = {
     "H2": lambda: molecule(chain("H H", 0.74), 2, 1),
     "H3+": lambda: molecule(chain("H H H", 0.9, charge=1), 2, 4),
     "H4": lambda: molecule(chain("H H H H", 1.0), 4, 10, singles=False),
     "LiH": lambda: molecule(chain("Li H", 1.6), 4, 10),
     "Ising": ising_chain,
 }
-NAMES = tuple(_BUILT_IN)
+_BUILT_IN = {
+    **_COMPARED,
+    "H4 stretched": lambda: molecule(chain("H H H H", 1.4), 4, 12),
+    "H6": lambda: molecule(chain("H H H H H H", 1.3), 6, 8),
+    "BeH2": lambda: molecule(chain("H Be H", 1.33), 6, 6),
+    "H2 redundant": redundant,
+    "Ising shared": shared_angles,
+}
+NAMES, COMPARED = tuple(_BUILT_IN), tuple(_COMPARED)
 
 
 @cache

@@ -21,7 +21,7 @@ from pennylane import numpy as pnp
 import pennylane_povm as povm
 
 from . import optimisers
-from .ansatze import NAMES, Variational, load
+from .ansatze import COMPARED, NAMES, Variational, load
 from .report import mean_and_error, print_header, print_row, rounded
 
 CAP = 30_000_000
@@ -47,8 +47,9 @@ def own_search(name: str, seeds: int) -> None:
         within = excess(problem, found.x) < problem.tolerance
         covered = abs(found.value - problem.exact(found.x)) < 1.96 * found.stderr
         steps = len(found.history)
-        runs.append((found.converged, within, covered, found.shots, steps, found.final_shots))
-    counts, medians = np.sum(runs, axis=0)[:3], np.median(runs, axis=0)[3:]
+        counted = found.converged, within, found.flat > 0, covered
+        runs.append((*counted, found.shots, steps, found.final_shots))
+    counts, medians = np.sum(runs, axis=0)[:4], np.median(runs, axis=0)[4:]
     print_row([name, *(f"{n} of {seeds}" for n in counts), *map(rounded, medians)])
 
 
@@ -139,17 +140,18 @@ def fez(seeds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=("minimize", "others", "gradient", "fez"))
-    parser.add_argument("problems", nargs="*", default=NAMES)
+    parser.add_argument("problems", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", povm.POVMWarning)
     if arguments.table == "minimize":
-        print_header("Problem", "Converged", "Within", "Covered", "Shots", "Steps", "Final shots")
-        for name in arguments.problems:
+        counts = "Converged", "Within", "Flat", "Covered"
+        print_header("Problem", *counts, "Shots", "Steps", "Final shots")
+        for name in arguments.problems or NAMES:
             own_search(name, arguments.seeds)
     elif arguments.table == "others":
         print_header("Problem", "Optimiser", "Best settings", "Shots")
-        for name in arguments.problems:
+        for name in arguments.problems or COMPARED:
             other_searches(name, arguments.seeds)
     else:
         {"gradient": gradient, "fez": fez}[arguments.table](arguments.seeds)
