@@ -41,4 +41,4 @@ class Unfinished:
 
 def _key(run: Run, tasks: Sequence[Task]) -> Hashable:
     circuits = tuple((task.circuit.structure, task.circuit.parameters.tobytes()) for task in tasks)
-    return tasks[0].batch_key, circuits, run.shots, run.precision
+    return tasks[0].batch_key, circuits, tuple(run.budgets), run.precision
