@@ -1,7 +1,9 @@
 """Saving a search after every step. Its observations are all the state that it has."""
 
+import glob
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from hashlib import blake2b
 from pathlib import Path
@@ -41,6 +43,18 @@ class Log:
         document["observations"] = [vars(each) for each in self.observations]
         with atomic_write(path) as stream:
             stream.write(json.dumps(document, default=lambda array: array.tolist()).encode())
+
+
+@contextmanager
+def under_way(path: PathLike | None, label: str) -> Iterator[Path | None]:
+    """A checkpoint beside the log, for a measurement that the block makes and saves in the log."""
+    if path is None:
+        yield None
+        return
+    own = Path(path).with_name(f"{Path(path).name}.{label}")
+    yield own
+    for file in [own, *own.parent.glob(f"{glob.escape(own.name)}.*")]:
+        file.unlink(missing_ok=True)
 
 
 def open_log(path: PathLike, question: Mapping[str, object]) -> Log:

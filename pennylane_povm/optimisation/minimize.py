@@ -9,7 +9,7 @@ from ..checks import require_count, require_number, warn
 from ..files import PathLike
 from ..plugin.progress import progress_bar
 from ..records.result import UNRELIABLE
-from .checkpoint import FINAL_FIELDS, Log, open_log
+from .checkpoint import FINAL_FIELDS, Log, open_log, under_way
 from .minimum import Iterate, Minimum
 from .objective import Objective
 from .search import Search
@@ -67,10 +67,11 @@ def minimize(
         shots = final_shots or min(
             _enough(search), objective.most_shots, spent, max(cap - spent, reserved)
         )
-        result = objective.estimate(search.x, max(shots // objective.circuits, 1))
-        log.final = {name: getattr(result, name) for name in FINAL_FIELDS}
-        record, log.spent = result.record, dict(objective.spent)
-        log.save(checkpoint)
+        with under_way(checkpoint, f"final-{len(history)}-{shots}") as path:
+            result = objective.estimate(search.x, max(shots // objective.circuits, 1), path)
+            log.final = {name: getattr(result, name) for name in FINAL_FIELDS}
+            record, log.spent = result.record, dict(objective.spent)
+            log.save(checkpoint)
     found = Minimum(
         x=history[-1].x,
         value=log.final["value"],
@@ -110,20 +111,21 @@ def _iterates(
     while True:
         if (index := len(search.observations)) == len(log.observations):
             try:
-                if search.converged or not _step(objective, search, log, cap):
+                if search.converged or not _step(objective, search, log, cap, checkpoint):
                     return
             except BaseException as error:
                 if index:
                     error.add_note(f"The search had reached {objective.parameters(search.x)!r}.")
                 raise
-            log.save(checkpoint)
         seen = log.observations[index]
         search.add(seen)
         x = objective.parameters(search.x)
         yield Iterate(log.totals[index], x, search.excess, seen.value, seen.value_variance**0.5)
 
 
-def _step(objective: Objective, search: Search, log: Log, cap: int) -> bool:
+def _step(
+    objective: Objective, search: Search, log: Log, cap: int, checkpoint: PathLike | None
+) -> bool:
     """Measure one step into the log, unless the cap leaves too few shots for one."""
     ansatz = objective.ansatz(search.x)
     left = max(cap - objective.spent["search"], 0) // objective.circuits
@@ -138,9 +140,11 @@ def _step(objective: Objective, search: Search, log: Log, cap: int) -> bool:
             f"step needs {least * objective.circuits:,}. Give it far more: it stops by itself."
         )
     tapes = list(map(ansatz.displaced, stencil.displacements, stencil.shots.tolist()))
-    log.observations.append(stencil.observe(search.x, objective.measure(tapes)))
-    log.totals.append(objective.spent["search"])
-    log.spent, log.final = dict(objective.spent), None
+    with under_way(checkpoint, f"step-{len(log.totals)}-{stencil.shots.sum()}") as path:
+        log.observations.append(stencil.observe(search.x, objective.measure(tapes, path)))
+        log.totals.append(objective.spent["search"])
+        log.spent, log.final = dict(objective.spent), None
+        log.save(checkpoint)
     return True
 
 

@@ -12,6 +12,7 @@ from pennylane.tape import QuantumScript
 
 from .. import limits
 from ..estimation.statistics import Statistics
+from ..files import PathLike
 from ..plugin.batch import Batch
 from ..plugin.evaluation import further_shots
 from ..plugin.goal import Goal
@@ -79,10 +80,10 @@ class Objective:
             return full[()]
         return qml.math.convert_like(full, self._like)
 
-    def measure(self, tapes: Sequence[QuantumScript]) -> Energies:
+    def measure(self, tapes: Sequence[QuantumScript], checkpoint: PathLike | None) -> Energies:
         """The energies of these circuits, in one round."""
         calls = list(map(self._read, tapes))
-        batch = self._execute(calls, Goal(one_round=True))
+        batch = self._execute(calls, Goal(checkpoint=checkpoint, one_round=True))
         self.spent["search"] += sum(each.shots for each in batch.evaluations)
         energies = _energies(calls, batch)
         sources = {s: len(shift) for each in energies for s, shift in each.shifts.items()}
@@ -96,10 +97,10 @@ class Objective:
             np.vstack([np.zeros((0, len(tapes))), *shifts]),
         )
 
-    def estimate(self, x: np.ndarray, shots: int) -> Result:
+    def estimate(self, x: np.ndarray, shots: int, checkpoint: PathLike | None) -> Result:
         """The energy at `x`, as `povm.estimate` would give it."""
         call = self._read(self._construct(x, shots))
-        batch = self._execute([call], Goal())
+        batch = self._execute([call], Goal(checkpoint=checkpoint if self.circuits == 1 else None))
         [result], _ = qml.pytrees.flatten(Outputs(call, batch, batch.values).with_results(_as_is))
         return result
 

@@ -16,7 +16,7 @@ from ..calibration.calibrator import Calibrator
 from ..files import PathLike
 from ..mitigation.reference import Reference
 from ..samplers.base import Workload
-from .checkpoint import layout_from, reference_path
+from .checkpoint import layout_from, numbered, reference_path
 from .evaluation import Evaluation
 from .goal import Goal
 from .gradients import refuse_default_steps
@@ -70,7 +70,7 @@ class Batch:
         self._references: dict[Anchor, Evaluation] | None = None
         if goal.precision is not None:
             self.aim(goal.precision)
-        if goal.checkpoint is not None and len(self.evaluations) > 1:
+        if goal.saves_rounds and len(self.evaluations) > 1:
             raise ValueError(
                 "A checkpoint holds one circuit: no broadcasting, shot vectors or transforms "
                 "that make several."
@@ -106,8 +106,8 @@ class Batch:
                 self.others = self.passthrough.execute(session.rng)
                 self._spent = self.passthrough.workloads() if self._tracker.active else {}
                 self._measure_references()
-                for run, members in self.runs:
-                    self._execute(run, members, self._goal.checkpoint)
+                for number, (run, members) in enumerate(self.runs):
+                    self._execute(run, members, numbered(self._goal.checkpoint, number))
                 self._share_calibration()
                 for each in self.evaluations:
                     each.check(session.calibrator.plan)
@@ -157,7 +157,7 @@ class Batch:
             for index in sorted(self._anchors, key=lambda index: -max(self.tapes[index].shots)):
                 anchor, shots = self._anchors[index], max(self.tapes[index].shots)
                 reused = (
-                    self._goal.checkpoint is None
+                    not self._goal.saves_rounds
                     and anchor.is_fresh(session.calibrator.plan)
                     and anchor.serves(shots, self._precision, session.options.duals)
                 )
@@ -168,8 +168,9 @@ class Batch:
 
     def _measure_references(self) -> None:
         due, checkpoint = self._due_references(), self._goal.checkpoint
-        for anchor, each in due.items():
-            self._execute(each.run, [each], reference_path(checkpoint) if checkpoint else None)
+        path = reference_path(checkpoint) if checkpoint else None
+        for number, (anchor, each) in enumerate(due.items()):
+            self._execute(each.run, [each], numbered(path, number))
             each.check(None)
             anchor.latest = Reference(anchor.state, each.rounds)
             self._session.records.remove(each.record)  # its users' records hold it from now on
@@ -182,7 +183,8 @@ class Batch:
     def _execute(self, run: Run, members: list[Evaluation], checkpoint: PathLike | None) -> None:
         tasks, charge = [each.task for each in members], partial(self._charge, members)
         origins = [each.origin for each in members]
-        records = self._session.execute(run, tasks, origins, checkpoint, charge)
+        goal = replace(self._goal, checkpoint=checkpoint)
+        records = self._session.execute(run, tasks, origins, goal, charge)
         for each, record in zip(members, records, strict=True):
             each.record = record
 

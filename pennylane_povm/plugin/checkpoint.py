@@ -3,7 +3,7 @@
 import io
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from hashlib import blake2b
@@ -21,7 +21,7 @@ from ..files import FileFormatError, PathLike, atomic_write, label_from_json, la
 from ..mitigation.origin import Origin
 from ..povms.detector import Site
 from ..records import storage
-from ..samplers.base import Sampler
+from ..samplers.base import Placed, Sampler
 from ..samplers.journal import Entry, Period
 from .tasks import Task
 
@@ -47,11 +47,22 @@ def reference_path(path: PathLike) -> Path:
     return Path(path).with_name(f"{Path(path).name}.reference")
 
 
-def attach_checkpoint(run: Run, task: Task, origin: Origin, path: PathLike) -> None:
-    """Restore `run` from the file if there is one, and keep the file up to date from now on."""
-    identity = _identity(run, task)
+def numbered(path: PathLike | None, number: int) -> PathLike | None:
+    """The checkpoint of one of a batch's runs."""
+    return f"{Path(path)}.{number}" if path is not None and number else path
+
+
+def attach_checkpoint(
+    run: Run, tasks: Sequence[Task], origin: Origin, path: PathLike, saves_rounds: bool
+) -> None:
+    """Restore `run` from the file if there is one, and keep the file up to date from now on.
+
+    Unless it `saves_rounds`, the run has one round, and the file stays as its last job left it.
+    Then it may hold several circuits, whose data could never pass for one record.
+    """
+    identity, task = _identity(run, tasks), tasks[0]
     if Path(path).exists():
-        _restore(run, task, identity, path)
+        _restore(run, identity, path)
 
     def save() -> None:
         jobs = {digest: entry for digest, entry in run.journal.jobs.items() if entry.id is not None}
@@ -77,19 +88,25 @@ def attach_checkpoint(run: Run, task: Task, origin: Origin, path: PathLike) -> N
 
     save()  # a path that cannot be written fails now, before any shot
     run.journal.save = save
-    run.on_round.insert(0, save)
+    if saves_rounds:
+        run.on_round.insert(0, save)
 
 
-def _identity(run: Run, task: Task) -> dict[str, Any]:
+def _identity(run: Run, tasks: Sequence[Task]) -> dict[str, Any]:
     """What the user must have left alone for earlier rounds to belong to this run."""
+    task, *others = tasks
     circuit, ratios = task.circuit, task.mitigation.ratios
+    further = [
+        (other.circuit.structure, other.circuit.parameters.tolist(), shots)
+        for other, shots in zip(others, run.budgets[1:], strict=True)
+    ]
 
     def digest(*parts: object) -> str:
         return blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
     return {
         "circuit": digest(
-            circuit.operations, circuit.structure, circuit.parameters.tolist(), task.wires
+            circuit.operations, circuit.structure, circuit.parameters.tolist(), task.wires, *further
         ),
         "observables": run.sums.fingerprint.hex(),
         "backend": run.sampler.backend,
@@ -131,7 +148,7 @@ def _sites(contents: storage.Contents, state: dict[str, Any], path: PathLike) ->
         return tuple(Site(*map(label_from_json, site)) for site in listed)
 
 
-def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> None:
+def _restore(run: Run, identity: dict[str, Any], path: PathLike) -> None:
     contents, state = _read(path)
     sites = _sites(contents, state, path)
     with reading(path, "checkpoint"):
@@ -142,7 +159,7 @@ def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> 
             **state["identity"],
         }
         different = [key for key in identity if saved[key] != identity[key]]
-    if sites and sites != task.placed.sites:
+    if sites and sites != run.circuits[0].sites:
         different.append("qubits")
     if different:
         raise ValueError(
@@ -155,14 +172,14 @@ def _restore(run: Run, task: Task, identity: dict[str, Any], path: PathLike) -> 
         jobs = {digest: _entry(job, digest, archive) for digest, job in state["jobs"].items()}
         draft = None
         if state["pending"] is not None:
-            draft, relied_on = _draft_from(state["pending"], archive.read(_DRAFT), task)
+            draft, relied_on = _draft_from(state["pending"], archive.read(_DRAFT), run.circuits)
             detector = detector if relied_on and detector else relied_on
     run.entropy, run.calibration_shots, run.journal.jobs = entropy, calibration_shots, jobs
     rounds, given = list(contents.rounds), sum(measured.weight for measured in contents.rounds)
     if run.precision is None and given > 1 + 1e-9:  # version 1 weighed rounds by their settings
         done = sum(measured.shots for measured in rounds) / run.shots
         rounds = [replace(measured, weight=measured.weight * done / given) for measured in rounds]
-    run.rounds, run.draft = [rounds], draft
+    run.rounds[0], run.draft = rounds, draft
     if contents.rounds or draft:
         run.calibrator.restore(detector if isinstance(detector, Calibration) else None)
 
@@ -194,18 +211,20 @@ def _draft_to_json(draft: Draft) -> dict[str, Any]:
 
 def _draft_to_bytes(draft: Draft, run: Run, contents: storage.Contents) -> bytes:
     """The draft's settings, as a record whose outcomes are all zero."""
-    blank = replace(draft.blanks[0], detector=run.calibrator.calibration)
-    return _to_bytes(replace(contents, rounds=[blank], run=None, origin=Origin.unknown()))
+    blanks = [replace(blank, detector=run.calibrator.calibration) for blank in draft.blanks]
+    return _to_bytes(replace(contents, rounds=blanks, run=None, origin=Origin.unknown()))
 
 
-def _draft_from(pending: dict[str, Any], record: bytes, task: Task) -> tuple[Draft, Any]:
+def _draft_from(
+    pending: dict[str, Any], record: bytes, circuits: Sequence[Placed]
+) -> tuple[Draft, Any]:
     """The draft, and the calibration that it was drawn to rely on."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "record").write_bytes(record)
-        [blank] = storage.read(Path(folder, "record")).rounds
+        blanks = list(storage.read(Path(folder, "record")).rounds)
     probes = [
         Probe.of(
-            task.placed,
+            circuits[0],
             list(map(experiment_from_json, probe["experiments"])),
             np.array(probe["settings"], np.int64),
             np.array(probe["repeats"], np.int64),
@@ -214,8 +233,8 @@ def _draft_from(pending: dict[str, Any], record: bytes, task: Task) -> tuple[Dra
     ]
     rng = np.random.default_rng()
     rng.bit_generator.state = pending["generator"]
-    draft = Draft([task.placed], [blank], probes, int(pending["calibration_shots"]), rng)
-    return draft, blank.detector
+    shots, places = int(pending["calibration_shots"]), range(len(circuits))
+    return Draft(circuits, blanks, probes, shots, rng, places), blanks[0].detector
 
 
 def _write(path: PathLike, contents: storage.Contents, members: dict[str, bytes]) -> None:

@@ -14,3 +14,8 @@ class Goal:
     separate: bool = False  # each tape adapts on its own, instead of sharing one POVM and job
     one_round: bool = False  # no pilot, even for circuits that are new to the device
     patient: bool = False  # design with full care, even for a small warm start
+
+    @property
+    def saves_rounds(self) -> bool:
+        """Whether the checkpoint is a record. That of a single round holds only its jobs."""
+        return self.checkpoint is not None and not self.one_round

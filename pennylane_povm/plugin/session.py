@@ -16,7 +16,6 @@ from ..calibration.calibration import Calibration
 from ..calibration.calibrator import CalibrationPlan, Calibrator
 from ..checks import warn
 from ..estimation.rounds import Round
-from ..files import PathLike
 from ..mitigation.origin import Origin
 from ..mitigation.runs import ProjectedRun
 from ..observables import Conversions
@@ -105,7 +104,7 @@ class Session:
         limits.require(outcomes, limits.OUTCOMES, "shots × wires × circuits", "Use fewer shots.")
         memory, repeats = self._memory(tasks[0]), self.options.shots_per_setting
         circuits = [task.circuit for task in tasks]
-        cold = goal.checkpoint is not None  # a resumed run could not recall the same
+        cold = goal.saves_rounds  # a resumed run could not recall the same
         recalled = [Recollection()] * len(tasks) if cold else memory.recall(circuits)
         kind: Callable[..., Run] = Run
         if (own := tasks[0].mitigation).ratios:
@@ -136,7 +135,7 @@ class Session:
         run: Run,
         tasks: Sequence[Task],
         origins: Sequence[Origin],
-        checkpoint: PathLike | None,
+        goal: Goal,
         charge: Callable[[Workload, int], None],
     ) -> list[Record]:
         """Measure, and return each task's record. A failure leaves the data within reach.
@@ -144,8 +143,8 @@ class Session:
         `charge` is told the work done and its calibration shots, even after a failure.
         """
         run.entropy = int(self.rng.integers(2**63))
-        if checkpoint is not None:
-            attach_checkpoint(run, tasks[0], origins[0], checkpoint)
+        if (checkpoint := goal.checkpoint) is not None:
+            attach_checkpoint(run, tasks, origins[0], checkpoint, goal.saves_rounds)
         elif self._unfinished is not None:
             self._unfinished.resume(run, tasks)
         self._unfinished = None  # any other run may change the calibration that it relies on

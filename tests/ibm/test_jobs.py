@@ -4,13 +4,15 @@ import os
 import signal
 
 import numpy as np
+import pennylane as qml
 import pytest
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 import pennylane_povm as povm
+from pennylane_povm.optimisation.objective import Objective
 from pennylane_povm.samplers import qiskit_limits
 from tests.helpers import agrees
-from tests.ibm.problems import OBSERVABLE, TRUTH, TWO_ROUNDS, estimate
+from tests.ibm.problems import OBSERVABLE, TRUTH, TWO_ROUNDS, estimate, pair
 
 PRIVATE = {"environment": {"private": True}}
 
@@ -148,3 +150,30 @@ def test_a_checkpoint_with_a_job_in_flight_opens_as_its_finished_rounds(cloud, t
     with pytest.raises(KeyboardInterrupt):
         estimate(device, checkpoint=path)
     np.testing.assert_array_equal(povm.Record.load(path).outcomes, device.records[0].outcomes)
+
+
+@pytest.mark.parametrize("stopped", ["first step", "second step", "final energy"])
+def test_a_resumed_search_collects_its_job(cloud, tmp_path, monkeypatch, stopped):
+    def search(seed):
+        circuit = qml.QNode(pair, cloud.device(seed=seed, **PRIVATE), shots=10**5)
+        return povm.minimize(circuit, 2.6, 0.02, checkpoint=tmp_path / "search.json")
+
+    def interrupted(*arguments):
+        cloud.interrupts = {len(cloud.jobs): 2}
+        return usual(*arguments)
+
+    usual = Objective.estimate
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        if stopped == "final energy":
+            patch.setattr(Objective, "estimate", interrupted)
+        else:
+            cloud.interrupts = {int(stopped == "second step"): 2}
+        search(1)
+    found = search(2)
+    spent = found.shots + found.final_shots + found.calibration_shots
+    assert sum(job.shots for job in cloud.jobs) == spent
+    assert all(job.reads == 1 for job in cloud.jobs)
+    truth = 2 * np.cos(found.x) + 0.2 * np.sin(found.x)
+    assert truth + np.hypot(2, 0.2) < 0.02
+    assert agrees(found, truth)
+    assert [file.name for file in tmp_path.iterdir()] == ["search.json"]
