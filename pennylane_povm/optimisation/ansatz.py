@@ -14,6 +14,7 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
+from ..mitigation.angles import generic_angles
 from ..plugin.measurement import observable_of
 from ..plugin.shift_rules import can_decompose, decomposition, has_shift_rule, is_singular
 from ..queuing import unrecorded
@@ -62,6 +63,11 @@ class Ansatz:
         """Let the displaced circuits measure this, which has the same values on them."""
         with unrecorded():
             self._measurements = [qml.expval(observable)]
+
+    def anywhere(self) -> QuantumScript:
+        """The circuit so displaced that no moving angle has a special value."""
+        scales = np.array([rule.scale for rule in self.rules.values()])
+        return self.displaced(generic_angles(0 * scales) / scales, 1)
 
     def displaced(self, displacement: np.ndarray, shots: int) -> QuantumScript:
         """The circuit with its angles moved as far as their rates and this displacement say."""

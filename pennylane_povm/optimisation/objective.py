@@ -54,9 +54,8 @@ class Objective:
         if not self._free:
             raise ValueError("No gate of the circuit depends on the parameters x0.")
         self.start = flat[self._free]
-        # A move away from points such as the start, where angles are 0 or equal by accident.
-        self._aside = _NUDGE * np.sin(1 + np.cumsum(self._free))
-        call = self._read(self._construct(self.start + self._aside))
+        # Away from the start, where many angles are 0 whichever parameter they belong to.
+        call = self._read(self._construct(self.start + _NUDGE * np.sin(1 + np.cumsum(self._free))))
         self.circuits, self.identity = len(call.tapes), self._identify(call)
 
     def ansatz(self, x: np.ndarray) -> Ansatz:
@@ -65,7 +64,7 @@ class Objective:
         if len(ansatz.rules) < len(x):
             raise ValueError(f"Some parameters no longer move any gate at {self.parameters(x)}.")
         if self._is_as_written:
-            call = self._read(ansatz.displaced(self._aside, 1))
+            call = self._read(ansatz.anywhere())
             batch = self._device.prepare(call.tapes, call.config)
             # A projection chooses its sector by the observable, which must then stay whole.
             if not batch.mitigates and (kept := without_vanishing(batch.tasks[0])) is not None:

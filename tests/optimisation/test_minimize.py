@@ -112,6 +112,11 @@ def test_an_observable_that_vanishes_altogether():
     assert agrees(found, 0.5)
 
 
+def test_a_slow_angle_is_not_taken_for_a_fixed_one():
+    found = povm.minimize(energy(lambda x: qml.RY(np.pi / 2 + 1e-6 * x, 0), qml.Z(0)), 0.0, 0.01)
+    assert np.sin(1e-6 * found.x) > 0.99
+
+
 @qml.transform
 def turned(tape):
     return [tape.copy(operations=[*tape.operations, qml.Hadamard(0)])], lambda results: results[0]
