@@ -101,17 +101,15 @@ def gradient(seeds: int, shots: int = 1_000) -> None:
     x = problem.local_minimum(problem.start(0)).x
     device = qml.device("povm.qubit", wires=problem.wires, seed=0)
     differentiate, truth = qml.grad(problem.qnode(device, shots)), problem.gradient(x)
-    model = optimisers.Grouped(problem)
-    weights, costs = np.tile(model.rule[0], len(x)), []
+    costs = []
     for _ in range(seeds + 1):
         with qml.Tracker(device) as tracker:
             error = np.sum((differentiate(pnp.array(x)) - truth) ** 2)
-        variances = [each.estimate(problem.hamiltonian).stderr ** 2 for each in device.records]
-        costs.append(tracker.totals["shots"] * np.array([error, weights**2 @ variances]))
-    errors, claimed = np.transpose(costs[1:])
-    grouped = (len(weights) + 1) * model.groups * model.slopes(x)[1].sum()
-    print_header("Cost", "As the error bars see it", "The same, first call", "Grouped")
-    print_row([mean_and_error(errors), *map(rounded, (claimed.mean(), costs[0][1], grouped))])
+        costs.append(tracker.totals["shots"] * error)
+    model = optimisers.Grouped(problem)
+    grouped = (model.rule.shape[1] * len(x) + 1) * model.groups * model.slopes(x)[1].sum()
+    print_header("Cost after the first call", "Grouped")
+    print_row([mean_and_error(np.array(costs[1:])), rounded(grouped)])
 
 
 def fez(seeds: int) -> None:
