@@ -106,6 +106,7 @@ class Session:
         circuits = [task.circuit for task in tasks]
         cold = goal.saves_rounds  # a resumed run could not recall the same
         recalled = [Recollection()] * len(tasks) if cold else memory.recall(circuits)
+        is_step = goal.one_round or None not in weights
         kind: Callable[..., Run] = Run
         if (own := tasks[0].mitigation).ratios:
             kind = partial(
@@ -127,7 +128,8 @@ class Session:
             None if repeats == "auto" else int(repeats),
             goal.precision,
             goal.patient,
-            borrows=goal.one_round or None not in weights,
+            # Circuits that share a POVM recall another state's rounds, which would mislead.
+            borrows=is_step and not memory.planner.shares_povm(len(tasks)),
         )
 
     def execute(

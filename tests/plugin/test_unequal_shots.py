@@ -126,3 +126,11 @@ def test_small_steps_borrow_their_weights_from_earlier_ones():
     assert abs(errors[True].mean()) < 4 * errors[True].std() / np.sqrt(150)
     # Both runs see the same shots, so only their weights differ.
     assert np.mean(errors[True] ** 2) < 0.92 * np.mean(errors[False] ** 2)
+
+
+def test_shifted_circuits_do_not_borrow_from_the_unshifted_state():
+    circuit = qnode(qml.device("povm.qubit", seed=0, family="dilation"), ansatz3, H3, 500)
+    circuit(0.7)
+    slope = qml.grad(circuit)(pnp.array(0.7))
+    ahead, behind = (record.estimate(H3).value for record in circuit.device.records)
+    assert slope == pytest.approx((ahead - behind) / 2)
