@@ -26,7 +26,7 @@ class Log:
         identity: what the user must have left alone for the steps to belong to a search.
         totals: the search's shots up to each observation.
         spent: the shots of each kind.
-        final: the final energy after the last observation, if that was measured.
+        final: the final energy after the last observation, if that was measured, and its `x`.
     """
 
     identity: dict[str, str] = field(default_factory=dict)
@@ -34,6 +34,12 @@ class Log:
     totals: list[int] = field(default_factory=list)
     spent: dict[str, int] = field(default_factory=dict)
     final: dict[str, Any] | None = None
+
+    def has_final(self, x: np.ndarray, least_shots: int) -> bool:
+        """Whether the final energy is that of `x`, which another tolerance may have moved."""
+        if self.final is None or self.final["shots"] < least_shots:
+            return False
+        return self.final["x"].shape == x.shape and np.allclose(self.final["x"], x, 0, 1e-9)
 
     def save(self, path: PathLike | None) -> None:
         """Replace the file, if there is to be one."""
@@ -72,13 +78,15 @@ def open_log(path: PathLike, question: Mapping[str, object]) -> Log:
         check_header(document, FORMAT, VERSION)
         different = [name for name in identity if document["identity"][name] != identity[name]]
         steps = list(zip(document["observations"], document["totals"], strict=True))
-        final = document["final"]
+        if final := document["final"]:
+            x = np.array(final.get("x", []), float)
+            final = {"x": x} | {name: kind(final[name]) for name, kind in FINAL_FIELDS.items()}
         log = Log(
             identity,
             [_observation(saved) for saved, _ in steps],
             [int(total) for _, total in steps],
             {kind: int(shots) for kind, shots in document["spent"].items()},
-            final and {name: kind(final[name]) for name, kind in FINAL_FIELDS.items()},
+            final,
         )
     if different:
         raise ValueError(

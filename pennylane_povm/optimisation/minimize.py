@@ -63,15 +63,16 @@ def minimize(
             bar.update(iterate.shots - bar.n)
 
     record, spent = None, history[-1].shots
-    if log.final is None or (final_shots or 0) > log.final["shots"] + objective.circuits:
+    if not log.has_final(search.x, (final_shots or 0) - objective.circuits):
         shots = final_shots or min(
             _enough(search), objective.most_shots, spent, max(cap - spent, reserved)
         )
         with under_way(checkpoint, f"final-{len(history)}-{shots}") as path:
             result = objective.estimate(search.x, max(shots // objective.circuits, 1), path)
-            log.final = {name: getattr(result, name) for name in FINAL_FIELDS}
+            log.final = {"x": search.x} | {name: getattr(result, name) for name in FINAL_FIELDS}
             record, log.spent = result.record, dict(objective.spent)
             log.save(checkpoint)
+    assert log.final is not None
     found = Minimum(
         x=history[-1].x,
         value=log.final["value"],

@@ -177,6 +177,17 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
     assert exact(entangler, PAIR, found.x) - LOWEST < 1.6e-3
 
 
+def test_a_saved_final_energy_serves_only_its_own_point(tmp_path):
+    def search(tolerance):
+        circuit = energy(lambda x: entangler(x.sum()))
+        return povm.minimize(circuit, np.full(4, 0.7), tolerance, checkpoint=tmp_path / "saved")
+
+    first, coarser = search(0.05), search(0.5)
+    assert coarser.shots == first.shots
+    assert not np.array_equal(coarser.x, first.x)
+    assert coarser.value != first.value
+
+
 def test_the_first_format_resumes_to_a_finer_tolerance(tmp_path):
     path = shutil.copy(FIXTURE, tmp_path)
     found = povm.minimize(energy(), 2.5, 1e-3, checkpoint=path)
