@@ -21,22 +21,36 @@ _CONCENTRATION, _SWEEPS = 0.5, 50  # Jeffreys' prior of the weights; expectation
 # factor on their errors, searches on stretched molecules stop too early one time in six.
 _CAUTION = 1.2
 # Per unit length, the diagonal changes by this part of an amplitude, and a coupling by this part
-# of a typical one.
+# of a typical one or of itself.
 _DIAGONAL_DRIFT, _COUPLING_DRIFT = 0.5, 0.7
+_AWAKE = 3.0  # standard deviations, for a parameter's amplitude to count as more than 0
 
 
 def hessian_entries(
     observations: Sequence[Observation], amplitudes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Their means and variances at the last point, before the gradients are heard."""
+    amplitudes = _woken(observations, amplitudes)
     sizes, others = np.outer(amplitudes, amplitudes), ~np.eye(len(amplitudes), dtype=bool)
-    typical = np.sqrt(np.mean(_WIDTHS**2))
-    for _ in range(2):  # the first pass finds the typical coupling
-        rates = np.where(others, _COUPLING_DRIFT * typical, _DIAGONAL_DRIFT)
-        drift = rates**2 * np.sqrt(sizes) * amplitudes.mean()
+    squares = np.mean(_WIDTHS**2) * sizes
+    for _ in range(2):  # the first pass finds the sizes that set the drift
+        typical = np.sum(squares / sizes * others) / max(others.sum(), 1)
+        scale = np.sqrt(sizes) * amplitudes.mean()
+        changes = _COUPLING_DRIFT**2 * np.maximum(typical * scale, squares)
+        drift = np.where(others, changes, _DIAGONAL_DRIFT**2 * scale)
         mean, variance = _shrunk(*_pooled(observations, drift), sizes)
-        typical = np.sqrt(np.sum((mean**2 + variance) / sizes * others) / max(others.sum(), 1))
+        squares = mean**2 + variance
     return mean, variance * np.where(others, _CAUTION**2, 1)
+
+
+def _woken(observations: Sequence[Observation], amplitudes: np.ndarray) -> np.ndarray:
+    """Parameters that do nothing alone may do much together, as in sin x sin y at 0."""
+    last = observations[-1]
+    drift = np.diag((_DIAGONAL_DRIFT * amplitudes) ** 2)
+    curvatures, precision = map(np.diag, _pooled(observations, drift))
+    awake = curvatures**2 * precision + last.gradient**2 / last.gradient_variance > _AWAKE**2
+    usual = amplitudes[awake].mean() if awake.any() else np.sqrt(last.centre_cost)
+    return np.where(awake, amplitudes, np.maximum(amplitudes, usual))
 
 
 def _pooled(

@@ -17,6 +17,9 @@ REACH = 0.75
 _FLAT = 2.0
 # A direction is not worth a finer curvature once noise alone would move it this part of the reach.
 _LOST = 0.2
+# Negative curvatures count only beyond this part of the mean amplitude. Ruling out smaller ones
+# would cost flat directions ten times the shots.
+_SLIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +53,13 @@ def excess_after(
     curvatures, doubt, axes = posterior.principal_axes
     floor = _FLAT * doubt
     softening = np.clip(floor**2 / np.maximum(curvatures, floor), 0, np.maximum(curvatures, 0))
-    gains = _gains(slopes, posterior.hessians - axes * softening @ axes.T)
+    slight = _SLIGHT * posterior.amplitudes.mean()
+    gains = _gains(slopes, posterior.hessians - axes * softening @ axes.T, slight)
 
     noise = posterior.gradients - posterior.gradient
     blur = np.std(noise @ axes, axis=0) / REACH
     weights = axes**2 @ (0.5 / np.maximum(curvatures, blur))
-    spread = _bound(_gains(noise, posterior.hessian)) / (weights @ noise.var(axis=0))
+    spread = _bound(_gains(noise, posterior.hessian, np.inf)) / (weights @ noise.var(axis=0))
     inverse = axes / np.hypot(np.maximum(curvatures, blur / _LOST), doubt) @ axes.T
     sensitivity = _sensitivity(inverse, noise.var(axis=0))
     return Excess(_bound(gains), weights, spread, sensitivity, int(np.sum(curvatures < floor)))
@@ -72,9 +76,10 @@ def _bound(gains: np.ndarray) -> float:
     return _MARGIN * float(np.quantile(gains, _CONFIDENCE))
 
 
-def _gains(slopes: np.ndarray, hessians: np.ndarray) -> np.ndarray:
-    """The fall of each quadratic within `REACH` along each axis. Negative curvatures count as 0."""
+def _gains(slopes: np.ndarray, hessians: np.ndarray, slight: float) -> np.ndarray:
+    """The fall of each quadratic within `REACH` along each axis."""
     curvatures, axes = np.linalg.eigh(hessians)
-    along, curvatures = np.abs(slopes[:, None] @ axes)[:, 0], np.maximum(curvatures, 0)
+    along = np.abs(slopes[:, None] @ axes)[:, 0]
+    curvatures = curvatures - np.clip(curvatures, -slight, 0)
     distances = along / np.maximum(curvatures, along / REACH)
     return np.sum(distances * (along - curvatures * distances / 2), axis=1)

@@ -50,8 +50,7 @@ class Search:
             self._excess = excess_after(posterior, move, observation, rng)
         self._gain = max(-move @ (posterior.gradient + posterior.hessian @ move / 2), 0)
         self.x = observation.x + move / observation.scales
-        self.excess = self._excess.bound + saddle_depth
-        self.flat = self._excess.flat
+        self.excess, self.flat = self._excess.bound + saddle_depth, self._excess.flat
 
     def allot(self, rules: Sequence[Rule], left: int) -> Allotment:
         """The next step's shots. Its lines take at most `left`."""

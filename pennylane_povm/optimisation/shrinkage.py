@@ -20,6 +20,7 @@ _SLOPES = np.array([0.01, 0.3, 1, 3, 10, 30, 100, 1000])
 _SLOPE_PRIOR = np.array([0.001, 0.05, 0.05, 0.15, 0.15, 0.15, 0.15, 0.15])
 # Added to the first from three flat directions on. One or two are often valleys that slope gently.
 _REDUNDANCY = 0.5
+_RESOLVED = 0.1  # of the largest curvature: with a larger error, 0 says only that shots were few
 
 
 def with_idle_parameters(
@@ -41,10 +42,11 @@ def with_redundancy(posterior: Posterior, least: float, rng: np.random.Generator
     # Noise spreads k curvatures that are all 0 over √k times the error of one.
     sizes = np.abs(curvatures) / doubt
     fitting = np.flatnonzero(np.sort(sizes) < np.sqrt(1 + np.arange(len(sizes))))
-    if not len(fitting):
+    count = fitting.max(initial=-1) + 1
+    chosen = np.argsort(sizes)[:count]
+    if not count or doubt[chosen].max() > _RESOLVED * curvatures[-1]:
         return posterior
-    count = fitting[-1] + 1
-    flat = axes[:, np.argsort(sizes)[:count]]
+    flat = axes[:, chosen]
     prior = _SLOPE_PRIOR + _REDUNDANCY * (count > 2) * np.eye(len(_SLOPES))[0]
     widths = np.tile(least * _SLOPES, (count, 1))
     return _shrunk(posterior, flat, posterior.gradient @ flat, widths, prior, rng)

@@ -50,14 +50,18 @@ def test_the_bound_holds_and_costs_little_more_than_it_must():
         (lambda x: np.cos(x[0]), [0.0], -1),  # a maximum
         # A saddle, though the energy rises along both axes.
         (lambda x: np.sin(x[0]) * np.sin(x[1]) - 0.2 * np.cos(x).prod(axis=0), [0, 0], -1),
+        # The same, where neither parameter does anything alone, and they are no neighbours.
+        (lambda x: np.sin(x[0]) * np.sin(x[3]) - np.cos(x[1]) - np.cos(x[2]), [0] * 4, -3),
+        (lambda x: np.sin(x[0]) * np.sin(x[1]), [0, 0], -1),
         (lambda x: -np.cos(x[0] + x[1] - 1) + 0 * x[2], [0, 0, 0], -1),  # two flat directions
         (lambda x: -np.cos(x[0] - x[1]) - 0.05 * np.cos(x[0] - 1), [0, 0], -1.05),  # a valley
     ],
 )
-def test_awkward_landscapes(energy, x0, lowest):
-    searches = [run(energy, x0, 0.01, seed)[0] for seed in range(8)]
+@pytest.mark.parametrize("tolerance", [0.05, 0.01])
+def test_awkward_landscapes(energy, x0, lowest, tolerance):
+    searches = [run(energy, x0, tolerance, seed)[0] for seed in range(8)]
     assert all(search.converged for search in searches)
-    assert sum(energy(search.x) - lowest > 0.01 for search in searches) <= 1
+    assert sum(energy(search.x) - lowest > tolerance for search in searches) <= 1
 
 
 def test_a_strong_coupling_among_none_is_not_overlooked():
@@ -80,12 +84,17 @@ def test_couplings_that_were_not_measured_may_be_as_large_as_any_that_was():
     assert posterior.hessians[:, 0, 5].std() == pytest.approx(0.8 / np.sqrt(9), rel=0.4)
 
 
-def test_redundant_parameters_are_cheaper_than_their_slopes_would_be():
-    runs = [run(lambda x: -np.cos(x.sum(axis=0) - 1), np.zeros(5), 0.01, s) for s in range(5)]
-    assert all(search.converged and search.flat >= 3 for search, _ in runs)
-    assert all(1 - np.cos(search.x.sum() - 1) < 0.01 for search, _ in runs)
-    # Four slopes of error σ, from five lines of 1 / σ² shots, would gain 4 × 0.8 σ × 0.75.
-    assert np.median([spent for _, spent in runs]) < 5 * (4 * 0.8 * 0.75 / 0.01) ** 2
+def test_learning_of_redundancy_saves_shots(monkeypatch):
+    def runs(cap):
+        return [run(lambda x: -np.cos(x.sum(0) - 1), np.zeros(5), 0.01, s, cap) for s in range(5)]
+
+    searches, spent = zip(*runs(10**7), strict=True)
+    assert all(search.converged and search.flat >= 3 for search in searches)
+    assert all(1 - np.cos(search.x.sum() - 1) < 0.01 for search in searches)
+    monkeypatch.setattr(
+        "pennylane_povm.optimisation.search.with_redundancy", lambda posterior, *_: posterior
+    )
+    assert sum(search.converged for search, _ in runs(2 * int(np.median(spent)))) <= 1
 
 
 def test_an_error_that_shots_cannot_lower_prevents_convergence():
