@@ -132,7 +132,7 @@ def _step(
     left = max(cap - objective.spent["search"], 0) // objective.circuits
     left = min(left, objective.most_shots)
     rules = list(ansatz.rules.values())
-    stencil = Stencil(rules, search.allot(rules, left), left)
+    stencil = Stencil(rules, search.allot(rules, left), left, objective.least_shots)
     if (least := LEAST_SHOTS * len(stencil.shots)) > left:
         if log.observations:
             return False

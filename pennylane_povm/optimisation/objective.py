@@ -22,10 +22,11 @@ from ..plugin.propagation import propagate
 from ..plugin.qnodes import Call, povm_device, read_tape
 from ..records.result import Result
 from .ansatz import Ansatz
-from .stencil import Energies
+from .stencil import LEAST_SHOTS, Energies
 from .vanishing import without_vanishing
 
 _NUDGE = 0.1  # of a parameter that starts where it moves no gate, as x does in x² at 0
+_LEAST_PROJECTED_SHOTS = 128  # a ratio needs its denominator, and these give it to about 0.1
 _DIFFERENCE = 1e-4  # relative, to differentiate post-processing in double precision
 
 
@@ -35,6 +36,7 @@ class Objective:
     Attributes:
         start: those parameters, at first.
         circuits: how many the QNode's transforms make of one.
+        least_shots: of one point, if the cap allows.
         most_shots: of all the points of one execution.
         identity: the parts that make it this function and no other.
         spent: the "search", "calibration" and "reference" shots so far.
@@ -123,6 +125,8 @@ class Objective:
                 "The circuit does not provably keep the symmetries, so the projected energy has no "
                 'known form in its parameters. Use symmetries="auto", or qml.grad.'
             )
+        projects = any(task.mitigation.ratios for task in tasks)
+        self.least_shots = _LEAST_PROJECTED_SHOTS if projects else LEAST_SHOTS
         self.most_shots = limits.OUTCOMES // sum(len(task.wires) for task in tasks)
         circuits = [task.circuit for task in tasks]
         return {

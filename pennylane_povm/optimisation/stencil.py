@@ -70,7 +70,9 @@ class Observation:
 class Stencil:
     """Displacements (points, parameters) from the centre, which is the first, and their shots."""
 
-    def __init__(self, rules: Sequence[Rule], allotment: Allotment, most_shots: int) -> None:
+    def __init__(
+        self, rules: Sequence[Rule], allotment: Allotment, most_shots: int, least: int = LEAST_SHOTS
+    ) -> None:
         self._rules, self._pairs, axes = rules, allotment.pairs, np.eye(len(rules))
         moves, wanted = [np.zeros((1, len(rules)))], [np.array([allotment.centre])]
         for rule, axis, shots in zip(rules, axes, allotment.lines, strict=True):
@@ -82,9 +84,9 @@ class Stencil:
             wanted.append(_by_size(pair.weights, pair.shots))
         self._edges = np.cumsum([len(part) for part in wanted])[:-1]
         self.displacements = np.concatenate(moves)
-        shares = np.maximum(np.concatenate(wanted), LEAST_SHOTS)
+        shares = np.maximum(np.concatenate(wanted), least)
         total = min(round(shares.sum()), most_shots)
-        least = min(LEAST_SHOTS, total // len(shares))
+        least = min(least, total // len(shares))
         self.shots = divide_shots(total, shares - least, least)
 
     def observe(self, x: np.ndarray, energies: Energies) -> Observation:

@@ -110,7 +110,7 @@ class Batch:
                     self._execute(run, members, numbered(self._goal.checkpoint, number))
                 self._share_calibration()
                 for each in self.evaluations:
-                    each.check(session.calibrator.plan)
+                    each.check(session.calibrator.plan, self._goal.one_round)
             results = list(self.results()) if self._tracker.active else results
         finally:
             for index, work in sorted(self._spent.items()):
@@ -171,7 +171,7 @@ class Batch:
         path = reference_path(checkpoint) if checkpoint else None
         for number, (anchor, each) in enumerate(due.items()):
             self._execute(each.run, [each], numbered(path, number))
-            each.check(None)
+            each.check(None, self._goal.one_round)
             anchor.latest = Reference(anchor.state, each.rounds)
             self._session.records.remove(each.record)  # its users' records hold it from now on
         for each in self.evaluations:

@@ -54,11 +54,15 @@ class Evaluation:
             return [replace(history[-1], value=mitigation.ratios.numerators(self.rounds))]
         return list(map(self._corrected, history))
 
-    def check(self, plan: CalibrationPlan | None) -> None:
-        """Refuse a sector that holds too little of the data, and warn of a stale reference."""
+    def check(self, plan: CalibrationPlan | None, is_step: bool) -> None:
+        """Refuse a sector that holds too little of the data, and warn of a stale reference.
+
+        A search's step may have circuits too small to tell: it goes by their wide error bars.
+        """
         if (ratios := self.task.mitigation.ratios) and not self.task.mitigation.weighted:
             projected = ratios.history(self.rounds)[len(self.rounds) - 1]
-            ratios.require_defined(projected)
+            if not is_step:
+                ratios.require_defined(projected)
             self.kept = projected.kept
         if self.reference is not None:
             gap = self.rounds[-1].time - self.reference.rounds[-1].time

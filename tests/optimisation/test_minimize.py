@@ -155,6 +155,19 @@ def test_calibration_and_mitigation(options):
     assert tracker.totals["shots"] == found.shots + further
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_circuits_too_small_to_know_their_sector_do_not_end_a_search():
+    def ansatz(x):
+        qml.X(0)
+        for wire in range(3):
+            qml.SingleExcitation(x[wire], [wire, wire + 1])
+
+    hops = qml.sum(*(qml.X(w) @ qml.X(w + 1) + qml.Y(w) @ qml.Y(w + 1) for w in range(3)))
+    options = {"device": "default.mixed", "readout_prob": 0.1, "symmetries": "auto", "wires": 4}
+    found = povm.minimize(energy(ansatz, hops, 2_500, **options), np.ones(3), final_shots=2_000)
+    assert agrees(found, exact(ansatz, hops, found.x))
+
+
 def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
     path, circuit = tmp_path / "search.json", energy()
     run, calls = circuit.device.sampler.run, []
