@@ -20,6 +20,11 @@ class FileFormatError(ValueError):
     """A file cannot be read as what it was asked to be."""
 
 
+def beside(path: PathLike, label: str) -> Path:
+    """The file whose name is this one's with `.label` added."""
+    return Path(path).with_name(f"{Path(path).name}.{label}")
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream whose content replaces `path` all at once, or not at all.

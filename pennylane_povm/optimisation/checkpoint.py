@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, atomic_write, check_header, parse_json, reading
+from ..files import PathLike, atomic_write, beside, check_header, parse_json, reading
 from .stencil import Observation
 
 FORMAT, VERSION = "pennylane-povm search", 1
@@ -57,7 +57,7 @@ def under_way(path: PathLike | None, label: str) -> Iterator[Path | None]:
     if path is None:
         yield None
         return
-    own = Path(path).with_name(f"{Path(path).name}.{label}")
+    own = beside(path, label)
     yield own
     for file in [own, *own.parent.glob(f"{glob.escape(own.name)}.*")]:
         file.unlink(missing_ok=True)

@@ -17,7 +17,15 @@ from ..adaptation.measuring import Draft
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import Probe
 from ..calibration.storage import experiment_from_json, experiment_to_json
-from ..files import FileFormatError, PathLike, atomic_write, label_from_json, label_to_json, reading
+from ..files import (
+    FileFormatError,
+    PathLike,
+    atomic_write,
+    beside,
+    label_from_json,
+    label_to_json,
+    reading,
+)
 from ..mitigation.origin import Origin
 from ..povms.detector import Site
 from ..records import storage
@@ -44,12 +52,12 @@ def layout_from(path: PathLike | None, sampler: Sampler) -> Iterator[None]:
 
 def reference_path(path: PathLike) -> Path:
     """Where the reference of a checkpoint's circuit has its own checkpoint."""
-    return Path(path).with_name(f"{Path(path).name}.reference")
+    return beside(path, "reference")
 
 
 def numbered(path: PathLike | None, number: int) -> PathLike | None:
     """The checkpoint of one of a batch's runs."""
-    return f"{Path(path)}.{number}" if path is not None and number else path
+    return beside(path, str(number)) if path is not None and number else path
 
 
 def attach_checkpoint(
