@@ -65,11 +65,10 @@ class Objective:
         ansatz = Ansatz(self._construct, x)
         if len(ansatz.rules) < len(x):
             raise ValueError(f"Some parameters no longer move any gate at {self.parameters(x)}.")
-        if self._is_as_written:
+        if self._may_drop_terms:
             call = self._read(ansatz.anywhere())
-            batch = self._device.prepare(call.tapes, call.config)
-            # A projection chooses its sector by the observable, which must then stay whole.
-            if not batch.mitigates and (kept := without_vanishing(batch.tasks[0])) is not None:
+            task = self._device.prepare(call.tapes, call.config).tasks[0]
+            if (kept := without_vanishing(task)) is not None:
                 ansatz.measure_instead(kept)
         return ansatz
 
@@ -110,11 +109,6 @@ class Objective:
         self.spent.update(spent)
         self._device.mix_into_seed(self.spent.total())
 
-    @property
-    def _is_as_written(self) -> bool:
-        """Whether no transform stands between a tape and the device."""
-        return not self._qnode.compile_pipeline and not hasattr(self._device, "transform")
-
     def _identify(self, call: Call) -> dict[str, object]:
         """Check one call as the device will, and list the parts that make it what it is."""
         batch, sampler = self._device.prepare(call.tapes, call.config), self._device.sampler
@@ -125,6 +119,10 @@ class Objective:
                 "The circuit does not provably keep the symmetries, so the projected energy has no "
                 'known form in its parameters. Use symmetries="auto", or qml.grad.'
             )
+        # A transform may change the gates that the proof is about, and a projection chooses its
+        # sector by the observable, which must then stay whole.
+        transformed = self._qnode.compile_pipeline or hasattr(self._device, "transform")
+        self._may_drop_terms = not (transformed or batch.mitigates)
         projects = any(task.mitigation.ratios for task in tasks)
         self.least_shots = _LEAST_PROJECTED_SHOTS if projects else LEAST_SHOTS
         self.most_shots = limits.OUTCOMES // sum(len(task.wires) for task in tasks)
