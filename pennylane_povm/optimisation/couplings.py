@@ -32,10 +32,9 @@ def hessian_entries(
     """Their means and variances at the last point, before the gradients are heard."""
     amplitudes = _woken(observations, amplitudes)
     sizes, others = np.outer(amplitudes, amplitudes), ~np.eye(len(amplitudes), dtype=bool)
-    squares = np.mean(_WIDTHS**2) * sizes
+    squares, scale = np.mean(_WIDTHS**2) * sizes, np.sqrt(sizes) * amplitudes.mean()
     for _ in range(2):  # the first pass finds the sizes that set the drift
         typical = np.sum(squares / sizes * others) / max(others.sum(), 1)
-        scale = np.sqrt(sizes) * amplitudes.mean()
         changes = _COUPLING_DRIFT**2 * np.maximum(typical * scale, squares)
         drift = np.where(others, changes, _DIAGONAL_DRIFT**2 * scale)
         mean, variance = _shrunk(*_pooled(observations, drift), sizes)

@@ -119,10 +119,14 @@ class _Data:
 
     def _factor(self, roughness: float) -> tuple[np.ndarray, bool]:
         """Cholesky's factor of the covariance of all the slopes."""
+        noise = self._noise(roughness).ravel() + 1e-12 * np.diag(self._covariance)
+        return cho_factor(self._covariance + np.diag(noise), check_finite=False)
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """Of the quadratic's slopes at all the steps, under the prior."""
         moves, each, variance = self.moves, np.arange(len(self.amplitudes)), self.entry_variance
         covariance = np.einsum("ij,tj,ui->tiuj", variance, moves, moves)
         rows = np.einsum("ik,tk,uk->itu", variance, moves, moves)
         covariance[:, each, :, each] = rows + self.slope_variance[:, None, None]
-        covariance = covariance.reshape(moves.size, -1)
-        noise = self._noise(roughness).ravel() + 1e-12 * np.diag(covariance)
-        return cho_factor(covariance + np.diag(noise), check_finite=False)
+        return covariance.reshape(moves.size, -1)

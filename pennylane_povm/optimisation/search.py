@@ -18,7 +18,7 @@ _SURE = 3.5  # standard deviations, for one of many curvatures to count as negat
 
 
 class Search:
-    """A trust-region Newton method on the posterior. It is a function of its observations alone.
+    """A trust-region Newton method on the posterior. Its observations and tolerance fix it.
 
     Attributes:
         x: the best guess of the minimum, and the next point to measure.
