@@ -1,31 +1,59 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 
-.PHONY: demo test device-suite lint
+.PHONY: demo test device-suite test-optional test-runtime lint
 
-demo: .venv/installed-plot
+demo: $(VENV)/installed-plot
 	$(BIN)/python demos/molecules.py
 
-test: .venv/installed-test device-suite
-	$(BIN)/pytest -n 2
+test: $(VENV)/installed-test device-suite
+	$(BIN)/python -m pytest -n 2 --no-skips
 
 # PennyLane's own tests of devices. Their warnings are theirs: they set shots on the device.
-SUITE = $(BIN)/pytest -q -p no:cacheprovider --disable-warnings --no-flaky-report \
-	$$($(BIN)/python -c "import pennylane.devices as d; print(d.__path__[0])")/tests --device povm.qubit
+SUITE = -m pytest -q -p no:cacheprovider --disable-warnings --no-flaky-report --device povm.qubit
+SUITE_DIR = $$($(BIN)/python -c "import pennylane.devices as d; print(d.__path__[0])")/tests
+INTERFACES = test_gradients_jax.py test_gradients_torch.py
+PLAIN = $(SUITE_DIR) $(INTERFACES:%=--ignore-glob='*/%')
 
 # With shots, one test expects a single execution, but an evaluation adapts over several rounds.
-device-suite: .venv/installed-test
-	$(SUITE) --shots None
-	$(SUITE) --shots 20000 -k "not test_tracker_updated_in_execution_mode"
+device-suite: $(VENV)/installed-test
+	$(BIN)/python $(SUITE) $(PLAIN) --shots None
+	$(BIN)/python $(SUITE) $(PLAIN) --shots 20000 -k "not test_tracker_updated_in_execution_mode"
 
-lint: .venv/installed-lint
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+test-optional: $(VENV)-optional/installed
+	$(<D)/bin/python -m pytest -n 2 --no-skips -m optional
+	cd $(SUITE_DIR) && $(abspath $(<D))/bin/python $(SUITE) $(INTERFACES) --shots None
+	cd $(SUITE_DIR) && $(abspath $(<D))/bin/python $(SUITE) $(INTERFACES) --shots 20000
+
+# The Qiskit tests again, under the Runtime client that users install over pennylane-qiskit's pin.
+test-runtime: $(VENV)-runtime/installed
+	$(<D)/bin/python -c 'import qiskit_ibm_runtime as r; assert r.__version__.startswith("0.52.")'
+	$(<D)/bin/python -m pytest -n 2 --no-skips \
+		tests/ibm tests/samplers/test_qiskit.py tests/samplers/test_aer.py
+
+lint: $(VENV)-lint/installed
+	$(<D)/bin/ruff check .
+	$(<D)/bin/ruff format --check .
+	$(<D)/bin/mypy
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# These go into environments of their own, which find every other package in $(VENV). So nothing
+# that `make demo` or `make test` lacks can be hidden by them.
+lint_PACKAGES = ruff mypy
+runtime_PACKAGES = "qiskit-ibm-runtime==0.52.*"
+optional_PACKAGES = jax==0.7.1 jaxlib==0.7.1 torch==2.13.0 \
+	"amazon-braket-pennylane-plugin==1.36.*" stim quimb
+SITE = python -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+
+$(VENV)-%/installed: Makefile $(VENV)/installed-test
+	$(BIN)/python -m venv $(@D)
+	echo "import site; site.addsitedir('$$($(BIN)/$(SITE))')" > "$$($(@D)/bin/$(SITE))/project.pth"
+	$(@D)/bin/python -m pip install --quiet --no-warn-conflicts $($*_PACKAGES)
 	touch $@

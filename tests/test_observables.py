@@ -41,6 +41,7 @@ def test_hermiticity_is_judged_at_the_precision_given(coefficient, hermitian):
                 to_pauli_sums([observable], [0])
 
 
+@pytest.mark.optional
 @pytest.mark.parametrize("library", ["jax.numpy", "torch"])
 def test_single_precision_survives_the_conversion_to_numpy(library):
     coefficients = pytest.importorskip(library).asarray(np.complex64([1 + 1e-6j, 0.5]))

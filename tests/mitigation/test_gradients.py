@@ -85,6 +85,7 @@ def test_rules_that_cannot_be_mended_are_not_used_silently():
 
 
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+@pytest.mark.optional
 def test_jax_jit_without_shots():
     jax = pytest.importorskip("jax")
     circuit = qnode(qml.device("povm.qubit", symmetries=SYMMETRIES), breaking, qml.Z(0), None)

@@ -86,6 +86,7 @@ def test_the_verdict_tells_of_flat_directions():
     assert "flat in 1 direction." in found.verdict
 
 
+@pytest.mark.optional
 @pytest.mark.parametrize("library", ["torch", "jax.numpy"])
 def test_other_array_libraries(library):
     module = pytest.importorskip(library)

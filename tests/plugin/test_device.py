@@ -166,6 +166,7 @@ def test_shifted_circuits_get_designs_of_their_own():
     assert not np.array_equal(plus.fixed.expected, minus.fixed.expected)
 
 
+@pytest.mark.optional
 @pytest.mark.parametrize("interface", ["jax", "jit", "torch"])
 def test_other_interfaces(interface):
     @qml.qnode(device(), shots=20_000)

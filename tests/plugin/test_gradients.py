@@ -71,6 +71,7 @@ def test_gates_without_a_shift_rule_of_their_own(name):
     assert derivative(node(GATES[name])) == pytest.approx(slope(GATES[name]), abs=TOLERANCE)
 
 
+@pytest.mark.optional
 @pytest.mark.parametrize("interface", ["jax", "jit", "torch"])
 @pytest.mark.parametrize("name", ["evolution", "trotter", "exponent"])
 def test_such_gates_in_other_interfaces(name, interface):
@@ -127,8 +128,12 @@ def test_without_shots_derivatives_are_the_inner_devices(inner, options, interfa
         assert ours.totals == pytest.approx(theirs.totals)
 
 
-def test_without_shots_exp_and_vmap():
+def test_without_shots_exp():
     assert derivative(node(GATES["exp"], None)) == pytest.approx(slope(GATES["exp"]))
+
+
+@pytest.mark.optional
+def test_without_shots_vmap():
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)
     function, points = node(GATES["exp"], None), np.array([0.1, 0.9])

@@ -170,6 +170,7 @@ def test_a_wrapped_device_brings_its_seed(inner):
     assert first == again != other
 
 
+@pytest.mark.optional
 def test_jax_keys_are_seeds():
     jax = pytest.importorskip("jax")
     for make in (jax.random.PRNGKey, jax.random.key):
@@ -180,6 +181,7 @@ def test_jax_keys_are_seeds():
 
 
 @pytest.mark.parametrize("shots", [None, 20_000])
+@pytest.mark.optional
 def test_a_traced_key_seeds_a_compiled_function(shots):
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)

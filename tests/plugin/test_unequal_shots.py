@@ -1,6 +1,5 @@
 """Circuits with unequal shots share their rounds and jobs."""
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -73,7 +72,9 @@ def test_pooling_keeps_the_total_and_starves_no_circuit(circuits):
     assert min(pooled) >= 1
 
 
-@pytest.mark.parametrize("interface", ["autograd", "jax-jit"])
+@pytest.mark.parametrize(
+    "interface", ["autograd", pytest.param("jax-jit", marks=pytest.mark.optional)]
+)
 def test_a_gradient_divides_its_shots_by_weight(interface):
     def ansatz(angle):
         qml.X(0)
@@ -83,6 +84,7 @@ def test_a_gradient_divides_its_shots_by_weight(interface):
     if interface == "autograd":
         qml.grad(circuit)(pnp.array(0.2))
     else:
+        jax = pytest.importorskip("jax")
         jax.jit(jax.grad(circuit))(0.2).block_until_ready()
     shots = [record.shots for record in circuit.device.records[-4:]]
     weights = np.array([2**0.5 + 1, 2**0.5 + 1, 2**0.5 - 1, 2**0.5 - 1]) / 32**0.5
