@@ -26,7 +26,7 @@ REGISTER = "povm"
 _MOST_TEMPLATES = 16
 _PAIR_GATE_NOISE = 10  # in units of a single-qubit gate's, as is usual on IBM's chips
 # These change no outcome.
-_DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Identity", "Snapshot", "WireCut"}
+_DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
 
 
 class _Decomposed(NamedTuple):
@@ -191,6 +191,9 @@ def _symbolic(gates: Sequence[Operator], width: int) -> QuantumCircuit:
     for gate in gates:
         if gate.name == "Barrier":
             circuit.barrier(gate.wires.labels or range(width))
+        elif gate.name == "Identity":  # on any number of wires; noise models hang idle noise on it
+            for qubit in gate.wires:
+                circuit.id(qubit)
         elif any(np.ndim(d) for d in gate.data):
             tape = qml.tape.QuantumScript([gate])
             circuit.compose(circuit_to_qiskit(tape, width, False, False), inplace=True)
