@@ -63,7 +63,7 @@ class Batch:
         if self.mitigates:
             warn_of_unmitigated(tapes, list(self.tasks.values()))
         refuse_default_steps([task.circuit for task in self.tasks.values()])
-        self.passthrough = PassThrough(tapes, inner, config)
+        self.passthrough = PassThrough(tapes, inner, config, session.sampler)
         self.others: dict[int, Any] = {}
         self.evaluations: list[Evaluation] = []
         self.runs = [self._make_run(members) for members in self._groups()]

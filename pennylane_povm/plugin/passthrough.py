@@ -11,7 +11,7 @@ from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
 from ..queuing import unrecorded
-from ..samplers.base import Workload, billed_seconds
+from ..samplers.base import Sampler, Workload
 from .inner import default_shots, is_qiskit
 from .measurement import is_estimated, with_plain_expvals
 
@@ -20,9 +20,13 @@ class PassThrough:
     """The inner device's part of some preprocessed tapes, checked and ready to be sent."""
 
     def __init__(
-        self, tapes: Sequence[QuantumScript], inner: Device, config: ExecutionConfig
+        self,
+        tapes: Sequence[QuantumScript],
+        inner: Device,
+        config: ExecutionConfig,
+        sampler: Sampler,
     ) -> None:
-        self._inner, self._config = inner, config
+        self._inner, self._config, self._sampler = inner, config, sampler
         self._parts: dict[int, tuple[Sequence[QuantumScript], Any]] = {}
         sampled = [tape for tape in tapes if tape.shots and _rest(tape)]
         if sampled and not config.use_device_gradient:
@@ -69,7 +73,7 @@ class PassThrough:
     def _workload(self, tape: QuantumScript) -> Workload:
         circuits, shots = get_num_shots_and_executions(tape)
         shots = shots or circuits * (default_shots(self._inner) or 0)
-        return Workload(1, circuits, shots, billed_seconds(1, shots) * is_qiskit(self._inner))
+        return Workload(1, circuits, shots, self._sampler.seconds(1, shots))
 
 
 def _rest(tape: QuantumScript) -> list[Any]:

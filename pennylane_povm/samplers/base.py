@@ -15,8 +15,9 @@ from .journal import Journal
 
 _AUTO_SETTINGS = 2_000
 # From IBM's guide "Estimate job run time". There is no term for each circuit.
-JOB_SECONDS = 2.0
-SHOT_SECONDS = 0.00035
+_JOB_SECONDS = 2.0
+USUAL_REP_DELAY = 250e-6  # the seconds between shots on most chips
+_CIRCUIT_SECONDS = 100e-6  # what the guide's 0.35 ms for a shot leaves for the circuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,9 @@ class Workload:
         return Workload(*map(add, astuple(self), astuple(other)))
 
 
-def billed_seconds(jobs: int, shots: int) -> float:
-    """IBM's rule of thumb for the time that it bills, with short circuits and default options."""
-    return JOB_SECONDS * jobs + SHOT_SECONDS * shots
+def billed_seconds(jobs: int, shots: int, rep_delay: float = USUAL_REP_DELAY) -> float:
+    """IBM's rule of thumb for the time that it bills for short circuits."""
+    return _JOB_SECONDS * jobs + (rep_delay + _CIRCUIT_SECONDS) * shots
 
 
 class Sampler(ABC):
@@ -124,6 +125,10 @@ class Sampler(ABC):
     @abstractmethod
     def workload(self, requests: Sequence[Request]) -> Workload:
         """What `run` would send."""
+
+    def seconds(self, jobs: int, shots: int) -> float:
+        """The time that would be billed for so many jobs and shots; 0 where none is known."""
+        return 0.0
 
     def shots_per_setting(self, shots: int) -> int:
         """The value of `shots_per_setting="auto"` for an evaluation with this many shots."""

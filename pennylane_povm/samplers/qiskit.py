@@ -11,14 +11,14 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
 
-from .base import JOB_SECONDS, SHOT_SECONDS, Placed, Request, Sampler, Workload, billed_seconds
+from .base import Placed, Request, Sampler, Workload, billed_seconds
 from .journal import Journal
 from .packing import Demand, Job, Pub, count_circuits, pack
 from .qiskit_circuits import CircuitBuilder
 from .qiskit_jobs import run_jobs, was_sent
 from .qiskit_limits import demand_of
 from .qiskit_noise import simulator_noise
-from .qiskit_options import readout_conditions, sampler_options
+from .qiskit_options import readout_conditions, rep_delay, sampler_options
 from .qiskit_services import UNITS_ON_IBM, BoundPub, LocalService, RuntimeService, Service
 
 
@@ -59,8 +59,9 @@ class QiskitSampler(Sampler):
         self.conditions = readout_conditions(options, self._backend)
         plain = self._noise is None and type(self._backend) is AerSimulator
         self.noiseless = plain and simulator_noise(self._backend) is None
+        self._rep_delay = rep_delay(options, self._backend)
         if not isinstance(self._backend, AerSimulator):  # fake backends rehearse the real run
-            self.job_shots = JOB_SECONDS / SHOT_SECONDS
+            self.job_shots = self.seconds(1, 0) / self.seconds(0, 1)
 
     def place(
         self,
@@ -98,7 +99,10 @@ class QiskitSampler(Sampler):
     def workload(self, requests: Sequence[Request]) -> Workload:
         jobs = self._jobs(list(map(self._merged, requests)), self._service.units_per_job)
         shots = sum(request.shots for request in requests)
-        return Workload(len(jobs), count_circuits(jobs), shots, billed_seconds(len(jobs), shots))
+        return Workload(len(jobs), count_circuits(jobs), shots, self.seconds(len(jobs), shots))
+
+    def seconds(self, jobs: int, shots: int) -> float:
+        return billed_seconds(jobs, shots, self._rep_delay)
 
     def _merged(self, request: Request) -> _Merged:
         settings, distinct_of = np.unique(request.settings, axis=0, return_inverse=True)

@@ -6,6 +6,7 @@ from typing import Any
 from qiskit_ibm_runtime import SamplerV2
 
 from ..checks import warn
+from .base import USUAL_REP_DELAY
 
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
@@ -47,6 +48,12 @@ def sampler_options(given: Mapping[str, Any], backend: Any, local: bool) -> Any:
 def is_twirled(options: Any) -> bool:
     """Whether each circuit is run as several randomised ones."""
     return bool(options.twirling.enable_measure or options.twirling.enable_gates)
+
+
+def rep_delay(options: Any, backend: Any) -> float:
+    """The seconds between shots: the user's choice, or else the backend's default."""
+    delays = options.execution.rep_delay, getattr(backend, "default_rep_delay", None)
+    return next((delay for delay in delays if isinstance(delay, float | int)), USUAL_REP_DELAY)
 
 
 def readout_conditions(options: Any, backend: Any) -> dict[str, Any]:

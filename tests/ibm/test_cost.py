@@ -30,6 +30,28 @@ def test_leftover_shots_and_calibration_share_few_jobs(cloud, shots, jobs):
     assert agrees(result, TRUTH)
 
 
+def with_delay(backend, seconds):
+    backend.configuration().default_rep_delay = seconds
+    return backend
+
+
+@pytest.mark.parametrize("others", [[], [qml.sample]])
+@pytest.mark.parametrize(
+    ("default", "chosen", "delay"), [(4e-3, None, 4e-3), (4e-3, 0.0, 0.0), (250e-6, 5e-4, 5e-4)]
+)
+def test_billed_seconds_follow_the_delay_between_shots(cloud, others, default, chosen, delay):
+    options = {} if chosen is None else {"execution": {"rep_delay": chosen}}
+    device = cloud.device(backend=with_delay(cloud.backend(), default), calibrate=False, **options)
+    forecast = plan(device, 10_000, lambda: [m(qml.Z(0)) for m in (qml.expval, *others)])
+    shots = 10_000 * (1 + len(others))
+    assert forecast.seconds == pytest.approx(2 * forecast.jobs + shots * (delay + 1e-4))
+
+
+def test_slow_shots_make_more_rounds_worth_their_jobs(cloud):
+    usual, slow = (cloud.device(backend=with_delay(cloud.backend(), s)) for s in (250e-6, 4e-3))
+    assert plan(usual, 15_000).rounds == 1 < plan(slow, 15_000).rounds
+
+
 def test_a_run_to_a_precision_takes_no_tiny_rounds(cloud):
     result = estimate(cloud.device(), 10**6, precision=0.02)
     assert result.converged
