@@ -18,8 +18,6 @@ from .noisy_state import StateCache
 from .qiskit import QiskitSampler
 from .simulation import MOST_QUBITS, Simulation, sample_quickly
 
-_SIMULATOR_OPTIONS = {"noise_model", "seed_simulator"}
-_INERT_RUNTIME_OPTIONS = {"default_shots", "max_execution_time", "environment", "simulator"}
 # The transpiler options that leave each wire on a qubit that does not depend on the gates.
 _UNROUTED_OPTIONS = {"basis_gates", "initial_layout", "optimization_level", "seed_transpiler"}
 _MOST_COMPILED_WIRES = 4  # of a StatePrep: its gates double with each wire
@@ -94,13 +92,9 @@ class AerSampler(QiskitSampler):
 
     def _noise_for(self, circuits: Sequence[Any]) -> AerNoise:
         """The noise that jobs would run with, as far as it acts in these circuits."""
-        runtime = getattr(self._device, "_kwargs", {})
-        simulator = runtime.get("simulator", {})
         if not is_plain_simulator(self._backend):
             raise NeedsCircuits("The backend is not a plain, exact simulator.")
-        if runtime.keys() - _INERT_RUNTIME_OPTIONS or simulator.keys() - _SIMULATOR_OPTIONS:
-            raise NeedsCircuits("Runtime's options may change the noise.")
-        model = simulator.get("noise_model") or self._backend.options.noise_model
+        model = self._noise or self._backend.options.noise_model
         noise, covered = self._latest_noise or (None, None)
         if model is None and isinstance(self._backend, FakeBackendV2):
             used = {c.find_bit(q).index for c in circuits for q in _used_qubits(c)}

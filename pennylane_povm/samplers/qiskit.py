@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
 
+from ..checks import warn
 from .base import Placed, Request, Sampler, Workload, billed_seconds
 from .journal import Journal
 from .packing import Demand, Job, Pub, count_circuits, pack
@@ -18,7 +19,7 @@ from .qiskit_circuits import CircuitBuilder
 from .qiskit_jobs import run_jobs, was_sent
 from .qiskit_limits import demand_of
 from .qiskit_noise import simulator_noise
-from .qiskit_options import readout_conditions, rep_delay, sampler_options
+from .qiskit_options import readout_conditions, rep_delay, sampler_options, warn_of_unused
 from .qiskit_services import UNITS_ON_IBM, BoundPub, LocalService, RuntimeService, Service
 
 
@@ -43,6 +44,7 @@ class QiskitSampler(Sampler):
             known = {k: v for k, v in device.run_args.items() if hasattr(self._backend.options, k)}
             self._backend.set_options(**known)
             transpiling, given = device.transpile_args, {}
+            warn_of_unused(device.run_args.keys() - known - transpiling.keys(), self._backend)
         else:
             self._backend, transpiling = device.backend, device._transpile_args
             given = device._kwargs
@@ -59,6 +61,7 @@ class QiskitSampler(Sampler):
         self.conditions = readout_conditions(options, self._backend)
         plain = self._noise is None and type(self._backend) is AerSimulator
         self.noiseless = plain and simulator_noise(self._backend) is None
+        self._most_seconds = None if self._local else options.max_execution_time
         self._rep_delay = rep_delay(options, self._backend)
         if not isinstance(self._backend, AerSimulator):  # fake backends rehearse the real run
             self.job_shots = self.seconds(1, 0) / self.seconds(0, 1)
@@ -112,7 +115,15 @@ class QiskitSampler(Sampler):
         return _Merged(circuit, values, demand_of(circuit, totals), distinct_of)
 
     def _jobs(self, merged: Sequence[_Merged], units_per_job: int) -> list[Job]:
-        return pack([part.demand for part in merged], units_per_job, self._service.most_shots)
+        jobs = pack([part.demand for part in merged], units_per_job, self._service.most_shots)
+        for job in jobs if self._most_seconds else ():
+            seconds = self.seconds(1, sum(len(pub.settings) * pub.shots for pub in job))
+            if seconds > self._most_seconds:
+                warn(
+                    f"A job will take about {seconds:.0f} s, but IBM cancels it after "
+                    f"max_execution_time={self._most_seconds}. Raise that, or use fewer shots."
+                )
+        return jobs
 
 
 def _bound(merged: Sequence[_Merged], jobs: Sequence[Job]) -> list[list[BoundPub]]:

@@ -18,7 +18,7 @@ from .journal import Period
 from .qiskit_circuits import REGISTER
 from .qiskit_limits import MOST_SHOTS
 from .qiskit_noise import pruned_noise, simulator_noise
-from .qiskit_options import is_twirled
+from .qiskit_options import check_twirling, is_twirled
 
 # Later clients warn of unequal shots in one job, and then refuse them.
 _TAKES_UNEQUAL_SHOTS = qiskit_ibm_runtime.__version__.startswith("0.45.")
@@ -48,7 +48,13 @@ class RuntimeService:
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Raise if Runtime would refuse the circuit."""
-        backend = self._device.backend
+        backend, session = self._device.backend, self._device.session
+        if session is not None and session.backend() not in (None, backend.name):
+            raise ValueError(
+                f"The session runs on {session.backend()}, but the device compiles and calibrates "
+                f"for {backend.name}. Give both the same backend."
+            )
+        check_twirling(self._options, circuit)
         try:
             validate_isa_circuits([circuit], backend.target)
         except IBMInputValueError as error:

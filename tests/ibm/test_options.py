@@ -7,7 +7,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_povm as povm
 from tests.helpers import agrees
-from tests.ibm.problems import TRUTH, estimate, pair
+from tests.ibm.problems import TRUTH, estimate, pair, plan
 
 TWIRLED = {"twirling": {"enable_measure": True}}
 
@@ -18,6 +18,8 @@ TWIRLED = {"twirling": {"enable_measure": True}}
         ({"execution": {"meas_type": "kerneled"}}, "meas_type"),
         ({"options": {"execution": {"meas_type": "avg_kerneled"}}}, "meas_type"),
         ({"execution": {"init_qubits": False}}, "init_qubits"),
+        ({"execution": {"rep_delay": 250}}, "rep_delay must be between 0 and 0.0005"),
+        ({"execution": {"rep_delay": -1e-4}}, "rep_delay must be between"),
         ({"twirling": {"enable_mesure": True}}, "enable_mesure"),
     ],
 )
@@ -25,6 +27,67 @@ def test_options_that_break_the_method_are_refused_by_name(cloud, options, name)
     with pytest.raises(ValueError, match=name):
         estimate(cloud.device(**options))
     assert not cloud.jobs
+
+
+def test_a_chip_with_a_fixed_delay_refuses_another(cloud):
+    backend = cloud.backend()
+    backend.configuration().dynamic_reprate_enabled = False
+    with pytest.raises(ValueError, match="fixed delay"):
+        cloud.device(backend=backend, execution={"rep_delay": 1e-4})
+
+
+def test_gate_twirling_is_refused_only_for_circuits_with_fractional_gates(cloud):
+    def coupled():
+        qml.H(0), qml.IsingZZ(0.3, [0, 1])
+        return qml.expval(qml.X(0))
+
+    backend = cloud.backend("FakeTorino", fractional=True)
+    device = cloud.device(backend=backend, twirling={"enable_gates": True})
+    for call in (plan, estimate):
+        with pytest.raises(ValueError, match=r"twirling\.enable_gates.*has rzz"):
+            call(device, 200, coupled)
+    assert not cloud.jobs
+    assert plan(device, 200).jobs == 1
+    assert plan(cloud.device(backend=backend, **TWIRLED), 200, coupled).jobs == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"twirling": {"enable_gates": True}}, "twirling.enable_gates"),
+        ({"options": TWIRLED}, "twirling.enable_measure"),
+        ({"dynamical_decoupling": {"enable": True}}, "dynamical_decoupling"),
+        ({"execution": {"rep_delay": 1e-4}}, "execution.rep_delay"),
+        ({"simulator": {"basis_gates": ["u", "cx"]}}, "simulator.basis_gates"),
+        ({"simulator": {"seed_simulator": 3}}, "simulator.seed_simulator. Pass seed="),
+    ],
+)
+def test_options_that_a_fake_backend_ignores_draw_a_warning(cloud, options, name):
+    with pytest.warns(povm.POVMWarning, match=f"no effect.*fake_manila: {name}"):
+        cloud.device(backend=FakeManilaV2(), **options)
+
+
+def test_options_for_the_other_kind_of_backend_draw_a_warning(cloud):
+    with pytest.warns(povm.POVMWarning, match="no effect.*aer_simulator: twirling"):
+        qml.device("povm.qubit", wires=1, device="qiskit.aer", optimization_level=1, **TWIRLED)
+    with pytest.warns(povm.POVMWarning, match="no effect.*manila: simulator.seed_simulator"):
+        cloud.device(simulator={"seed_simulator": 3})
+
+
+def test_a_job_that_would_outlast_its_time_limit_draws_a_warning(cloud):
+    device = cloud.device(max_execution_time=4, calibrate=False)
+    assert plan(device, 5_000).seconds < 4
+    for call in (plan, estimate):
+        with pytest.raises(povm.POVMWarning, match=r"about 6 s.*max_execution_time=4"):
+            call(device, 12_000)
+    assert not cloud.jobs
+
+
+def test_a_batch_on_another_backend_is_refused(cloud, monkeypatch):
+    monkeypatch.setattr(Batch, "_create_session", lambda self, **_: None)
+    batch = Batch(backend=cloud.backend("FakeLagosV2"))
+    with pytest.raises(ValueError, match=r"session runs on \w+lagos"):
+        plan(cloud.device(session=batch))
 
 
 @pytest.mark.parametrize("local", [False, True])

@@ -168,7 +168,6 @@ SLOW = {
     "joint readout error": lambda: on_aer(noise_model=joint_readout()),
     "approximate method": lambda: on_aer(method="matrix_product_state"),
     "another option": lambda: on_aer(zero_threshold=1e-3),
-    "Runtime option": lambda: remote(FakeManilaV2(), twirling={"enable_measure": True}),
     "idle noise": lambda: remote(FakeManilaV2(), scheduling_method="alap"),
 }
 
