@@ -71,7 +71,7 @@ def _resting_sample(training: Training, resting: np.ndarray) -> tuple[np.ndarray
     """The distinct bits that the resting basis gave, and how often."""
     parts = [np.zeros((0, len(resting)), np.uint8)]
     for sample in training.fixed:
-        is_resting = np.all(sample.source.settings + 1 == resting, axis=1)
+        is_resting = np.all(sample.source.letters == resting, axis=1)
         parts.append(sample.batch.rows[is_resting[sample.setting_of]])
     bits = np.concatenate(parts)
     while True:

@@ -47,7 +47,7 @@ class _FixedSource:
             model_terms(groups, training, model.bloch, measured.axes),
             self._fixed.expected,
         )
-        self._seen = PauliInformation(groups, predicted.covariance, self._fixed.settings + 1, shots)
+        self._seen = PauliInformation(groups, predicted.covariance, self._fixed.letters, shots)
         self._means, self._shots = predicted.means, shots[self._seen.settings]
         self.information = self._seen.total(shots)
         self.hits = np.bincount(self._seen.terms, self._shots, len(self._means))
@@ -106,7 +106,7 @@ def _groups(measured: Round, model: StateModel, sums: PauliSums) -> Groups:
     """The groups, with lumps if the fixed settings see each of them whole."""
     resting = resting_letters(model.bloch)
     if measured.fixed:
-        groups, letters = group_terms(sums, resting), measured.fixed.settings + 1
+        groups, letters = group_terms(sums, resting), measured.fixed.letters
         stand_ins = groups.sums.letters[list(groups.lumps)]
         if all(np.all((own == 0) | (own == letters), axis=1).any() for own in stand_ins):
             return groups

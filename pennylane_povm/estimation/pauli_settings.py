@@ -61,7 +61,7 @@ def _bit_sets(letters: np.ndarray) -> np.ndarray:
     """For each wire and letter, a bit for each setting that measures it: (wires, 4, words)."""
     padded = np.pad(letters.T, ((0, 0), (0, -len(letters) % 64)))[:, None]
     every = np.arange(4)[:, None]
-    measures = (padded > 0) & ((every == 0) | (every == padded))
+    measures = np.where(every == 0, padded.any(axis=0), every == padded)
     return np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
 
 

@@ -150,6 +150,11 @@ class FixedShots(_Shots):
         """Whether any basis is not X, Y or Z."""
         return bool(self.settings.max() > 2)
 
+    @property
+    def letters(self) -> np.ndarray:
+        """Each setting's bases counted from 1, so that 0 can stand for a wire that was not read."""
+        return self.settings + 1
+
     @cached_property
     def sample_shots(self) -> np.ndarray:  # type: ignore[override]
         return (self.repeats // np.maximum(self._samples, 1)).repeat(self._samples)

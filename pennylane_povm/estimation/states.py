@@ -68,7 +68,9 @@ def fit_bloch(training: Training, wires: int) -> np.ndarray:
     for fixed in training.fixed:
         effects = fixed.axes.effects.reshape(wires, -1, 4)
         codes = 2 * fixed.source.settings.take(fixed.setting_of, axis=0) + fixed.batch.rows
-        counts = _count_codes(codes, effects.shape[1])
+        unread = (fixed.source.letters == 0).take(fixed.setting_of, axis=0)
+        codes[unread] = effects.shape[1]
+        counts = _count_codes(codes, effects.shape[1] + 1)[:, :-1]
         tallies.append((effects, counts, (counts[:, ::2] + counts[:, 1::2]).repeat(2, axis=1)))
 
     normal, target = _PRIOR_SHOTS / 2 * np.eye(3), np.zeros((wires, 3))
