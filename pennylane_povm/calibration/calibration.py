@@ -77,7 +77,7 @@ class Calibration:
 
     @classmethod
     def from_counts(
-        cls, counts: Any, *, qubits: Sequence[Hashable] | None = None, bit_order: str = "pennylane"
+        cls, counts: Any, *, qubits: Sequence[Hashable] | None = None, bit_order: str | None = None
     ) -> "Calibration":
         """Each qubit's readout errors, from basis states that were prepared and read elsewhere.
 
@@ -86,6 +86,7 @@ class Calibration:
                 `{"00": {"00": 980, "01": 20}, "11": {...}}`. Every qubit needs both 0 and 1.
             qubits: the name of each wire's qubit, as in the records; by default 0, 1, 2, …
             bit_order: "pennylane" if strings start with wire 0, "qiskit" if they end with it.
+                By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
         """
         tables, findings = readout_counts(counts, qubits, bit_order)
         for finding in findings:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..counts import parse_counts, parse_labels
+from ..counts import parse_experiments
 from ..povms.detector import Site
 from .diagnostics import find_crosstalk
 from .experiments import PROBE_STATES, Counts, Experiment
@@ -14,29 +14,22 @@ _SHAPE = (len(PROBE_STATES), 2)  # of a readout table, whose first two rows are 
 
 
 def readout_counts(
-    counts: Any, qubits: Sequence[Hashable] | None, bit_order: str
+    counts: Any, qubits: Sequence[Hashable] | None, bit_order: str | None
 ) -> tuple[list[Counts], list[str]]:
     """Each qubit's readout table from `counts[prepared bits][read bits]`, and any crosstalk."""
     if not isinstance(counts, Mapping):
         raise TypeError(f"counts must map each prepared bit string to its counts, got {counts!r}.")
     if not counts:
         raise ValueError("The calibration counts are empty.")
-    prepared = parse_labels(list(counts), "01", bit_order, "The counts have the prepared state")
+    qubits = None if qubits is None else tuple(qubits)
+    prepared, read = parse_experiments(counts, "01", bit_order, "prepared state", qubits)
     width = prepared.shape[1]
     labels = tuple(range(width) if qubits is None else qubits)
     if len(set(labels)) != width or len(labels) != width:
         raise ValueError(f"qubits must name each of the {width} bits once, got {qubits!r}.")
 
-    rows, numbers = [], []
-    for label, state in zip(counts, prepared, strict=True):
-        bits, found = parse_counts(counts[label], bit_order, f"The counts of {label!r}")
-        if bits.shape[1] != width:
-            raise ValueError(
-                f"The counts of {label!r} have outcomes of length {bits.shape[1]}, not {width}."
-            )
-        rows.append(2 * state.astype(np.int64) + bits)
-        numbers.append(found)
-    codes, weights = np.concatenate(rows), np.concatenate(numbers)
+    rows = [2 * state.astype(np.int64) + own[0] for state, own in zip(prepared, read, strict=True)]
+    codes, weights = np.concatenate(rows), np.concatenate([numbers for _, numbers in read])
 
     tables = []
     for qubit, column in zip(labels, codes.T, strict=True):

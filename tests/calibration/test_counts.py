@@ -1,10 +1,13 @@
 """Counts from elsewhere."""
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.primitives import StatevectorSampler
+from qiskit.primitives import BitArray, StatevectorSampler
+from qiskit.result import Counts
 
 import pennylane_povm as povm
 from pennylane_povm.counts import parse_counts
@@ -37,7 +40,7 @@ def test_both_libraries_counts_put_wire_0_first():
         ({"00": "3"}, "whole numbers"),
         ({"00": True}, "whole numbers"),
         ({"00": 3, "011": 1}, "'011' of length 3"),
-        ({"0x3": 3}, "letters must be 0, 1"),
+        ({"0xg": 3}, "letters must be 0, 1"),
         ({-1.0: 3}, "eigenvalues"),
         ({"00": 0}, "all zero"),
         ({}, "empty"),
@@ -75,6 +78,18 @@ def test_qiskits_order_holds_for_prepared_and_read_bits():
     calibration = povm.Calibration.from_counts(counts, bit_order="qiskit")
     errors = [report.errors[0] for report in calibration]
     np.testing.assert_allclose(errors, [[0, 0.1], [0, 0]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [Counts, partial(BitArray.from_counts, num_bits=2), lambda own: Counts(own).hex_outcomes()],
+)
+def test_qiskits_types_tell_their_order(form):
+    counts = {"00": form({"00": 100}), "11": form({"11": 90, "10": 10})}  # wire 0 decays
+    errors = [report.errors[0] for report in povm.Calibration.from_counts(counts)]
+    np.testing.assert_allclose(errors, [[0, 0.1], [0, 0]], atol=1e-3)
+    with pytest.warns(povm.POVMWarning, match="'01'.*bit_order"):
+        povm.Calibration.from_counts(counts | {"01": form({"01": 90, "00": 10})})
 
 
 def test_it_corrects_a_record_of_any_backend():
