@@ -180,7 +180,7 @@ class Session:
     def make_record(self, task: Task, rounds: Sequence[Round], origin: Origin) -> Record:
         """The record of a task's rounds."""
         place = self.sampler.backend, self.sampler.conditions
-        return Record(task.wires, rounds, self.options.duals, *place, origin)
+        return Record(task.wires, rounds, self.options.duals, *place, origin, self._register)
 
     def calibrate(
         self, plan: CalibrationPlan, tape: QuantumScript | None, qubits: Sequence[Hashable] | None

@@ -25,8 +25,9 @@ from ..povms.choice import families_for
 from ..povms.detector import Site
 from ..povms.povm import POVM
 from . import matrices, storage
-from .foreign import as_digits, pool_counts, shots_from_counts, shots_from_samples
+from .foreign import ImportedShots, parse_samples, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
+from .merging import pool_imports, require_separate
 from .mitigating import Effects, choose_ratios, unmitigated_values
 from .result import Progress, Result
 
@@ -50,10 +51,12 @@ class Record:
         backend: str | None,
         conditions: Mapping[str, Any] | None = None,
         origin: Origin | None = None,
+        register: Sequence[Hashable] | None = None,
     ) -> None:
         self.wires, self.duals, self.backend = tuple(wires), duals, backend
         self._rounds, self._conditions = tuple(rounds), conditions
         self._origin = origin or Origin.unknown()
+        self._register = tuple(register or ())  # all the device's wires, if it named them
 
     @classmethod
     def from_counts(
@@ -62,17 +65,20 @@ class Record:
         *,
         wires: Iterable[Hashable] | None = None,
         qubits: Sequence[Hashable] | None = None,
-        bit_order: str = "pennylane",
+        bit_order: str | None = None,
     ) -> "Record":
         """A record of fixed Pauli bases measured elsewhere, such as `{"XZ": {"00": 480, ...}}`.
 
         Args:
-            counts: for each string of X, Y and Z, what `qml.counts` or Qiskit's `get_counts` gave.
+            counts: for each string of X, Y, Z and I, or Qiskit `Pauli`, the counts of its outcomes
+                or a Qiskit `BitArray`. An I marks a wire that was not measured.
             wires: the letters' labels; by default 0, 1, 2, …
             qubits: the letters' names in a calibration; by default the wires.
-            bit_order: "qiskit" if bases and bits end with the first wire, not start with it.
+            bit_order: "pennylane" if bases and bits start with the first wire, "qiskit" if they end
+                with it. By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
         """
-        fixed = shots_from_counts(counts, bit_order)
+        wires = None if wires is None else Wires(wires).labels
+        fixed = shots_from_counts(counts, bit_order, wires)
         labels, sites = _labels(fixed.settings.shape[1], wires, qubits)
         measured = Round(None, fixed, 1.0, sites, time=time.time())
         return cls(labels, [measured], "learned", None)
@@ -90,36 +96,38 @@ class Record:
     ) -> "Record":
         """A record of data measured elsewhere, such as the output of `qml.classical_shadow`.
 
+        Pauli bases that do not look like independent draws from `family` are read as fixed ones.
+
         Args:
-            bits: outcomes (shots, wires); or bits and recipes stacked as (2, shots, wires).
-            recipes: each shot's bases (shots, wires); by default 0, 1, 2 stand for X, Y, Z.
+            bits: outcomes (shots, wires) or a Qiskit `BitArray`; or bits and recipes together,
+                stacked as (2, shots, wires) or in a `qml.ClassicalShadow`.
+            recipes: each shot's bases (shots, wires), as letters or as numbers; by default 0, 1, 2
+                stand for X, Y, Z.
             wires: the columns' labels; by default 0, 1, 2, …
             family: the POVM that the recipes were drawn from, independently on each wire.
             shots_per_setting: how many consecutive rows share each drawn setting.
             qubits: the columns' names in a calibration; by default the wires.
         """
-        if recipes is None:
-            if len(bits) != 2 or np.ndim(bits) != 3:
-                raise ValueError("Pass bits and recipes, or both stacked as (2, shots, wires).")
-            bits, recipes = bits
-        bits, recipes = as_digits("bits", bits), as_digits("recipes", recipes)
+        wires = getattr(bits, "wire_map", None) if wires is None else wires
+        bits, recipes, lettered = parse_samples(bits, recipes)
         labels, sites = _labels(bits.shape[1], wires, qubits)
         povm = POVM.starting(families_for(family, labels, labels))
         repeats = require_count("shots_per_setting", shots_per_setting, least=1)
-        random = shots_from_samples(bits, recipes, povm, repeats)
-        return cls(labels, [Round(random, None, 1.0, sites, time=time.time())], "learned", None)
+        shots = shots_from_samples(bits, recipes, lettered, povm, repeats)
+        random, fixed = (None, shots) if isinstance(shots, ImportedShots) else (shots, None)
+        return cls(labels, [Round(random, fixed, 1.0, sites, time=time.time())], "learned", None)
 
     @classmethod
     def load(cls, path: PathLike) -> "Record":
         """Read a file that `save` or a checkpoint wrote."""
         saved = storage.read_record(path)
         fields = saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions
-        return cls(*fields, saved.origin)
+        return cls(*fields, saved.origin, saved.register)
 
     def save(self, path: PathLike) -> None:
         """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
         fields = self.wires, self._rounds, self.duals, self.backend, self._conditions
-        storage.write(path, storage.Contents(*fields, origin=self._origin))
+        storage.write(path, storage.Contents(*fields, None, self._origin, self._register))
 
     @property
     def shots(self) -> int:
@@ -133,8 +141,10 @@ class Record:
 
     @property
     def settings(self) -> np.ndarray:
-        """Each shot's basis on each wire: (shots, wires)."""
-        return np.concatenate([np.repeat(r.settings, r.repeats, axis=0) for r in self._rounds])
+        """Each shot's basis on each wire, or 255 where it was not measured: (shots, wires)."""
+        parts = [part for measured in self._rounds for part in measured.parts]
+        bases = [p.letters - 1 if isinstance(p, ImportedShots) else p.settings for p in parts]
+        return np.concatenate(bases).repeat(np.concatenate([p.repeats for p in parts]), axis=0)
 
     @property
     def outcomes(self) -> np.ndarray:
@@ -182,18 +192,18 @@ class Record:
 
     def density_matrix(self, wires: Any) -> MatrixResult:
         """The reduced density matrix of up to six wires, in the order given."""
-        return matrices.density_matrix(self._statistics, Wires(wires).labels)
+        return matrices.density_matrix(self._statistics, Wires(wires).labels, self._idle())
 
     def one_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
-        """⟨a†_p a_q⟩, where mode p is `wires[p]`.
+        """⟨a†_p a_q⟩, where mode p is wire p of the device, or else `wires[p]`.
 
         `mapping` is "jordan_wigner", "parity" or "bravyi_kitaev".
         """
-        return matrices.one_particle(self._statistics, self._modes(wires), mapping)
+        return matrices.one_particle(self._statistics, self._modes(wires), self._idle(), mapping)
 
     def two_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
         """⟨a†_p a†_q a_r a_s⟩, with the arguments of `one_rdm`."""
-        return matrices.two_particle(self._statistics, self._modes(wires), mapping)
+        return matrices.two_particle(self._statistics, self._modes(wires), self._idle(), mapping)
 
     def with_calibration(self, calibration: Calibration | None) -> "Record":
         """The same data under another calibration, or under none."""
@@ -204,18 +214,15 @@ class Record:
                 for site, stage in zip(measured.sites, measured.stages, strict=True):
                     calibration.response(site, stage)
         rounds = (replace(measured, detector=calibration) for measured in self._rounds)
-        return Record(self.wires, rounds, self.duals, self.backend, self._conditions, origin)
+        place = self.backend, self._conditions
+        return Record(self.wires, rounds, self.duals, *place, origin, self._register)
 
     def __add__(self, other: "Record") -> "Record":
         if not isinstance(other, Record):
             return NotImplemented
         if other.wires != self.wires:
             raise ValueError(f"Records on wires {self.wires} and {other.wires} cannot be merged.")
-        if any(_same_shots(mine, theirs) for mine in self._rounds for theirs in other._rounds):
-            raise ValueError(
-                "The records share shots, which must not count twice. Were they measured with "
-                "the same seed?"
-            )
+        require_separate(self._rounds, other._rounds)
         rounds = []
         for record in (self, other):
             scale = record.shots / sum(measured.weight for measured in record._rounds)
@@ -227,11 +234,12 @@ class Record:
         conditions = self._conditions if self._conditions == other._conditions else None
         return Record(
             self.wires,
-            rounds if backends else pool_counts(rounds),
+            pool_imports(rounds),
             self.duals,
             " and ".join(backends) or None,
             conditions,
             self._origin & other._origin,
+            tuple(dict.fromkeys(self._register + other._register)),
         )
 
     def __repr__(self) -> str:
@@ -241,8 +249,17 @@ class Record:
             f"{self.rounds} round{'s' * (self.rounds > 1)}, {calibrated}>"
         )
 
+    def _all_wires(self) -> tuple[Hashable, ...]:
+        """The measured wires, and those that the circuit is known to have left in |0⟩."""
+        if self._register or self.backend is None or not matrices.are_numbers(self.wires):
+            return self._register or self.wires
+        return tuple(range(np.max(np.array(self.wires)) + 1))
+
+    def _idle(self) -> set[Hashable]:
+        return set(self._all_wires()) - set(self.wires)
+
     def _modes(self, wires: Any) -> tuple[Hashable, ...]:
-        return self.wires if wires is None else Wires(wires).labels
+        return matrices.default_modes(self._all_wires()) if wires is None else Wires(wires).labels
 
     def _statistics(self, observables: Sequence[Any], covariance: bool) -> Statistics:
         history = self._history(observables, None, covariance, None)
@@ -348,9 +365,3 @@ def _labels(count: int, wires: Any, qubits: Any) -> tuple[tuple[Hashable, ...], 
     if not len(labels) == len(set(sites)) == len(sites) == count:
         raise ValueError(f"The data has {count} columns, but wires or qubits differ.")
     return labels, sites
-
-
-def _same_shots(one: Round, other: Round) -> bool:
-    return np.array_equal(one.settings, other.settings) and np.array_equal(
-        one.outcomes, other.outcomes
-    )

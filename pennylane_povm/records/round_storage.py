@@ -21,6 +21,7 @@ from ..povms.family import Family
 from ..povms.povm import POVM, LocalPOVM
 from ..povms.projective import Projective
 from ..povms.stage import Stage
+from .foreign import ImportedShots
 
 _MOST_BASES = 127  # their outcomes must fit into a byte
 
@@ -45,6 +46,8 @@ def to_json(measured: Round, calibrations: list[Any]) -> dict[str, Any]:
             "shots": len(fixed.outcomes),
             "settings": len(fixed.settings),
             "bases": [len(stage.angles) for stage in fixed.stages],
+            "unread": not fixed.letters.all(),
+            "imports": list(fixed.imports) if isinstance(fixed, ImportedShots) else [],
         },
     }
 
@@ -66,6 +69,8 @@ def to_arrays(measured: Round) -> dict[str, np.ndarray]:
         arrays["fixed/expected"] = fixed.expected.astype("<f8")
         arrays["fixed/repeats"] = fixed.repeats.astype("<u4")
         arrays["fixed/outcomes"] = _pack(fixed.outcomes, 1)
+        if not fixed.letters.all():
+            arrays["fixed/read"] = _pack(fixed.letters > 0, 1)
     return arrays
 
 
@@ -136,7 +141,13 @@ class RoundReader:
         self._require(positive and repeats.sum() == shots, "fixed repeats")
         stages = (Stage(Projective.steps, own) for own in np.split(angles, bases.cumsum()[:-1]))
         outcomes = self._digits("fixed/outcomes", shots, 1)
-        return FixedShots(tuple(stages), settings, expected, repeats, outcomes)
+        data = tuple(stages), settings, expected, repeats, outcomes
+        if not entry.get("imports"):
+            return FixedShots(*data)
+        read = np.ones(settings.shape, bool)
+        if entry.get("unread"):
+            read = self._digits("fixed/read", count, 1) > 0
+        return ImportedShots(*data, read, tuple(map(str, entry["imports"])))
 
     def _require(self, condition: Any, part: str) -> None:
         if not condition:

@@ -28,7 +28,7 @@ from ..mitigation.origin import Origin
 from . import origin_storage, round_storage
 
 FORMAT = "pennylane-povm record"
-VERSION = 2
+VERSION = 3
 _HEADER = "record.json"
 
 
@@ -43,6 +43,7 @@ class Contents:
     conditions: Mapping[str, Any] | None  # the sampler options that change the readout
     run: dict[str, Any] | None = None
     origin: Origin = field(default_factory=Origin.unknown)
+    register: tuple[Hashable, ...] = ()  # all the device's wires, if they are known
 
 
 def write(path: PathLike, contents: Contents) -> None:
@@ -56,6 +57,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "format": FORMAT,
         "version": VERSION,
         "wires": label_to_json(contents.wires),
+        "register": label_to_json(contents.register),
         "duals": contents.duals,
         "backend": contents.backend,
         "conditions": contents.conditions and dict(contents.conditions),
@@ -108,11 +110,18 @@ def _read(archive: zipfile.ZipFile) -> Contents:
     wires = tuple(map(label_from_json, header["wires"]))
     if not wires or len(set(wires)) < len(wires):
         raise ValueError(f"its wires, {wires}, are missing or repeated.")
+    register = tuple(map(label_from_json, header.get("register", ())))
+    if register and not (set(wires) <= set(register) and len(set(register)) == len(register)):
+        raise ValueError(f"its device's wires, {register}, are repeated or lack some of {wires}.")
     reference = header.get("reference") or {"state": None, "rounds": []}
     entries, own = [*header["rounds"], *reference["rounds"]], len(header["rounds"])
     shots = sum(require_count("shots", entry["shots"], least=1) for entry in entries)
     limits.require(len(wires), limits.WIRES, "wires", "The file is too large.")
     limits.require(shots * len(wires), 4 * limits.OUTCOMES, "outcomes", "The file is too large.")
+    if header["version"] < 3 and header["backend"] is None:  # only their times told imports apart
+        for entry in entries:
+            if entry.get("fixed"):
+                entry["fixed"]["imports"] = [repr(entry["time"])]
     calibrations = [Calibration(*calibration_storage.from_json(c)) for c in header["calibrations"]]
     rounds = [
         round_storage.RoundReader(archive, index, entry, len(wires)).read(calibrations)
@@ -123,4 +132,4 @@ def _read(archive: zipfile.ZipFile) -> Contents:
     conserved = header.get("conserved")
     origin = origin_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
     backend, run = header["backend"], header["run"]
-    return Contents(wires, rounds[:own], duals, backend, conditions, run, origin)
+    return Contents(wires, rounds[:own], duals, backend, conditions, run, origin, register)

@@ -110,7 +110,7 @@ def test_a_missing_term_is_named_and_merged_counts_cover_together():
         ({"XZ": {"00": -1, "01": 5}}, {}, "not negative"),
         ({"XZ": {"00": 1}, "Z": {"0": 1}}, {}, "length"),
         ({"XZ": {"000": 1}}, {}, "length 3"),
-        ({"XI": {"00": 1}}, {}, "'XI'.*X, Y, Z"),
+        ({"XH": {"00": 1}}, {}, "'XH'.*X, Y, Z"),
         ({"XZ": {"0a": 1}}, {}, "'0a'"),
         ({"XZ": {"00": 10**12}}, {}, "Too many shots"),
         ({"00": 480, "11": 520}, {}, "'00'.*X, Y, Z"),

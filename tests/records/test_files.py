@@ -99,6 +99,24 @@ def test_version_2_records_still_open(name, ones, settings, options, stated):
     assert agrees(result, exact(h2_ansatz, h2()))
 
 
+def test_version_3_records_still_open():
+    """Shots of `h2_ansatz` on a device with five wires, merged with 100 counts of ZIZI."""
+    record = povm.Record.load(FIXTURES / "record-v3.povm")
+    assert (record.shots, np.count_nonzero(record.settings == 255)) == (2_100, 200)
+    assert agrees(record.estimate(h2()), exact(h2_ansatz, h2()))
+    np.testing.assert_allclose(np.diag(record.one_rdm()), [0.99, 0.99, 0.01, 0.01, 0], atol=0.03)
+
+
+def test_counts_of_version_2_are_known_from_their_copies(tmp_path):
+    path = FIXTURES / "record-v2-counts.povm"
+    record, again = povm.Record.load(path), povm.Record.from_counts({"ZZ": {"10": 500}})
+    (merged := record + again).save(tmp_path / "merged.povm")
+    assert merged.estimate(qml.Z(0)).shots == 1_000
+    for other in povm.Record.load(path), povm.Record.load(tmp_path / "merged.povm"):
+        with pytest.raises(ValueError, match="count twice"):
+            record + other
+
+
 def rewritten(tmp_path, change=None, **members):
     path = tmp_path / "changed.povm"
     with (
@@ -118,8 +136,9 @@ def rewritten(tmp_path, change=None, **members):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h: h.update(version=3), "version 3, newer"),
+        (lambda h: h.update(version=4), "version 4, newer"),
         (lambda h: h.update(format="other"), "'other'"),
+        (lambda h: h.update(register=[0, 1]), "lack some"),
         (lambda h: h.pop("wires"), "'wires' is missing"),
         (lambda h: h["rounds"][0].update(shots=10**14), "too large"),
         (lambda h: h["rounds"][0].update(weight=float("nan")), "weight"),

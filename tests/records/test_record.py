@@ -98,15 +98,16 @@ def test_bad_samples_are_refused():
         ((bits * 0.5, recipes), {}, "whole numbers"),
         ((recipes, bits), {}, "bits must be below 2"),
         ((bits, recipes[:-1]), {}, "differ in shape"),
-        ((bits, np.maximum(recipes, 1)), {}, "frequencies"),
+        ((bits, recipes), {"family": povm.Projective(4)}, "frequencies"),
+        ((bits, np.array(list("XYZ"))[recipes]), {"family": povm.Projective(4)}, "letters only"),
+        ((bits, np.array(list("XYH"))[recipes]), {}, "letters must be"),
+        ((bits,), {}, "bits and recipes"),
         ((bits, recipes), {"shots_per_setting": 2}, "runs of"),
         ((bits, recipes), {"wires": [0, 1]}, "3 columns"),
-        ((bits[:2], recipes[:2]), {}, "Too few"),
+        ((bits[:2], recipes[:2]), {"family": povm.Projective(4)}, "Too few"),
     ]:
         with pytest.raises(ValueError, match=message):
             povm.Record.from_samples(*arguments, **options)
-    with pytest.warns(povm.POVMWarning, match="shots_per_setting"):
-        povm.Record.from_samples(*np.repeat([bits, recipes], 2, axis=1))
 
 
 def test_bad_questions_are_refused(record):
