@@ -20,7 +20,7 @@ from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
 from .goal import Goal
 from .gradients import with_checked_gradient
-from .inner import as_device, default_shots, inner_device, inner_sampler, picklable
+from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals
 from .options import OPTION_NAMES, Options
 from .preprocessing import preprocess
@@ -75,7 +75,7 @@ class POVMDevice(InnerDerivatives):
                 f"The inner device has {self.inner.wires}, which lack some of {self.wires}."
             )
         sampler = inner_sampler(self.inner, device, keywords, options.family, rng)
-        self._state = Session(sampler, options, rng, self.wires)
+        self._state = Session(sampler, fitted_options(options, sampler), rng, self.wires)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "inner": picklable(self.inner)}

@@ -3,6 +3,7 @@
 import copy
 import copyreg
 import difflib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,15 @@ import pennylane as qml
 from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
 from ..povms.choice import listed_families
+from ..povms.povm import POVM
+from ..povms.projective import Projective
 from ..povms.stage import has_ancilla
 from ..samplers.base import Sampler
+from ..samplers.capabilities import ONLY_PAULI_BASES
 from ..samplers.choice import sampler_for
-from .options import OPTION_NAMES
+from ..samplers.device import DeviceSampler
+from ..samplers.state_vector import StateVectorSampler
+from .options import OPTION_NAMES, Options
 
 _SEED_KEYWORDS = {
     "default.qubit": "seed",
@@ -50,10 +56,8 @@ def inner_sampler(
 ) -> Sampler:
     """The inner device's sampler. A device given by name gets more wires if ancillas need them."""
     sampler = sampler_for(inner)
-    if inner.name == "null.qubit":  # its outcomes are all 0, which no calibration could undo
-        sampler.noiseless = True
     families = [each for each in listed_families(family) if has_ancilla(each.steps)]
-    finds_its_own = sampler.noiseless or is_qiskit(inner)
+    finds_its_own = isinstance(sampler, StateVectorSampler) or is_qiskit(inner)
     if not families or not inner.wires or not isinstance(device, str) or finds_its_own:
         return sampler
     named = [wire for each in families for wire in getattr(each, "ancillas", None) or ()]
@@ -62,11 +66,17 @@ def inner_sampler(
     return sampler_for(_build(device, wider, keywords, rng))
 
 
-def untransformed(device: Device) -> Device:
-    """The device without the transforms, such as `qml.add_noise`, that were applied to it."""
-    while hasattr(device, "original_device"):
-        device = device.original_device
-    return device
+def fitted_options(options: Options, sampler: Sampler) -> Options:
+    """The options; but on a device with only Clifford gates, the bases do not tilt."""
+    if not (isinstance(sampler, DeviceSampler) and sampler.is_clifford):
+        return options
+    adapt = options.adaptation
+    stages = POVM.starting([Projective(), *listed_families(options.family)]).stages
+    if len({stage.key for stage in stages}) > 1 or (adapt and adapt.optimiser == "gradient"):
+        raise ValueError(ONLY_PAULI_BASES)
+    if adapt and adapt.optimiser == "auto":
+        return replace(options, adapt=replace(adapt, optimiser="mixture"))
+    return options
 
 
 def is_qiskit(device: Device) -> bool:

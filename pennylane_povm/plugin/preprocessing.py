@@ -19,7 +19,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..queuing import unrecorded
-from .inner import untransformed
+from ..samplers.capabilities import READOUTS, readouts_of, untransformed
 from .measurement import is_estimated, with_plain_expvals
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
@@ -89,8 +89,9 @@ def _decompose(
     if rest := [m for m in tape.measurements if not is_estimated(tape, m)]:
         pipeline([QuantumScript([], rest, shots=tape.shots)])
     # Bare samples need no rotations and no splitting, which leaves the gates' decomposition.
-    samples = qml.sample(wires=tape.wires or None)
-    [probe], _ = pipeline([QuantumScript(tape.operations, [samples], shots=1)])
+    read = tape.wires or wires or [0]
+    samples = READOUTS[next(readouts_of(inner, read))](read)
+    [probe], _ = pipeline([QuantumScript(tape.operations, samples, shots=1)])
     if estimated and any(isinstance(op, qml.Projector) for op in probe.operations):
         raise ValueError("A POVM device does not support postselection.")
     return [_with_operations(tape, probe.operations)], itemgetter(0)
