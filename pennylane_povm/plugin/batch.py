@@ -19,7 +19,6 @@ from ..samplers.base import Workload
 from .checkpoint import layout_from, numbered, reference_path
 from .evaluation import Evaluation
 from .goal import Goal
-from .gradients import refuse_default_steps
 from .measurement import is_estimated, nest
 from .mitigator import Anchor
 from .passthrough import PassThrough
@@ -61,8 +60,8 @@ class Batch:
         with session.lock, layout_from(goal.checkpoint, session.sampler):
             self.tasks, self._anchors = session.make_tasks(estimated, again)
         if self.mitigates:
-            warn_of_unmitigated(tapes, list(self.tasks.values()))
-        refuse_default_steps([task.circuit for task in self.tasks.values()])
+            breaks = any(task.mitigation.breaks_symmetry for task in self.tasks.values())
+            warn_of_unmitigated(tapes, config, breaks)
         self.passthrough = PassThrough(tapes, inner, config, session.sampler)
         self.others: dict[int, Any] = {}
         self.evaluations: list[Evaluation] = []

@@ -28,6 +28,7 @@ from .seeds import generator, is_traced_key
 from .session import Session
 from .traced import TracedSeed
 from .tracking import track_batch, track_work
+from .transformed_gradients import pending_postprocessing, with_checked_transforms
 
 MISPLACED_NOISE = (
     "add_noise was applied outside the POVM device, so it misses the measurement's rotations and "
@@ -132,9 +133,11 @@ class POVMDevice(InnerDerivatives):
             if (keywords := config.gradient_keyword_arguments).get("dev") is self:  # CV gradients
                 config = replace(config, gradient_keyword_arguments={**keywords, "dev": self.inner})
             config = self.inner.setup_execution_config(config, plain)
-        return with_checked_gradient(
-            config, circuit, default_shots(self.inner), self._state.options
-        )
+        shots = default_shots(self.inner)
+        if circuit is not None:
+            least = min(circuit.shots, default=shots)
+            config = with_checked_transforms(config, pending_postprocessing(), least)
+        return with_checked_gradient(config, circuit, shots, self._state.options)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()

@@ -10,7 +10,6 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,13 +26,10 @@ from .options import Options
 from .preprocessing import Transformed
 from .quotient import mitigated_gradient
 from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables
-from .tasks import Circuit
 from .weighted_shots import with_weights
 
 # A difference over a step h has a noise of about 1 / (h √shots) of the observable's spread.
 _MOST_NOISE = 0.2
-# By default, circuits differ by 1e-7 times a gate's factor in `finite_diff`, and 2e-5 in SPSA.
-_DEFAULT_STEPS = ((1e-10, 2e-6), (1.999e-5, 2.001e-5))
 
 
 def with_checked_gradient(
@@ -84,19 +80,6 @@ def with_checked_gradient(
         jitted = qml.math.is_abstract(hidden[0])
         config = replace(config, interface="jax-jit" if jitted else qml.math.get_interface(*hidden))
     return replace(config, gradient_method=qml.transform(differentiate, expand_transform=expand))
-
-
-def refuse_default_steps(circuits: Sequence[Circuit]) -> None:
-    """Refuse finite differences that a transform on the QNode made, where no hook can see it."""
-    for one, other in pairwise(circuits):
-        if one.parameters.shape != other.parameters.shape:
-            continue
-        step = np.abs(one.parameters - other.parameters).max(initial=0)
-        if any(low < step < high for low, high in _DEFAULT_STEPS):
-            raise ValueError(
-                f"Two circuits differ by a step of {step:.0e}: these are finite differences, which "
-                f"shot noise would swamp. Differentiate the QNode itself, as by qml.grad. {ADVICE}"
-            )
 
 
 def _is_traced(variable: Any) -> bool:

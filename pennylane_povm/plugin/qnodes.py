@@ -13,6 +13,7 @@ from pennylane.workflow.qnode import _to_qfunc_output_type
 
 from .device import POVMDevice, warn_of_misplaced_noise
 from .measurement import observable_of
+from .transformed_gradients import with_checked_transforms
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,9 @@ def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
 
     options = {name: qnode.execute_kwargs[name] for name in ("mcm_method", "postselect_mode")}
     config = ExecutionConfig(mcm_config=MCMConfig(**options))
-    config = qnode.device.setup_execution_config(config, (tapes or [written])[0])
+    first = (tapes or [written])[0]
+    config = qnode.device.setup_execution_config(config, first)
+    config = with_checked_transforms(config, undo_transforms, min(first.shots, default=None))
     pipeline = qnode.device.preprocess_transforms(config)
     pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
     tapes, undo_device = pipeline(tapes) if tapes else ((), tuple)

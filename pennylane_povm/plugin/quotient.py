@@ -5,11 +5,10 @@ shifted circuits are marked, and the device then answers with those two.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pennylane as qml
+from pennylane.devices import ExecutionConfig
 from pennylane.gradients import finite_diff, param_shift, spsa_grad
 from pennylane.tape import QuantumScript
 
@@ -17,7 +16,6 @@ from ..checks import warn
 from .measurement import observable_of
 from .options import Options
 from .preprocessing import Transformed
-from .tasks import Task
 
 _UNMITIGATED_VARIANCE = (
     "symmetries= and reference= apply to expectation values alone, not to qml.var."
@@ -28,28 +26,26 @@ class Kept(qml.Identity):
     """On a tape that measures it, each expectation value is multiplied by the share kept."""
 
 
+class ShiftedConfig(ExecutionConfig):
+    """Marks tapes that a shift rule made as a transform, without the quotient rule."""
+
+
 def is_weighted(tape: QuantumScript) -> bool:
     """Whether the tape asks for ⟨P O P⟩ in place of the ratio."""
     return any(isinstance(measurement.obs, Kept) for measurement in tape.measurements)
 
 
-def warn_of_unmitigated(tapes: Sequence[QuantumScript], tasks: Sequence[Task]) -> None:
-    """Warn of variances, and of shift rules that a transform on the QNode applied to ratios."""
+def warn_of_unmitigated(
+    tapes: Sequence[QuantumScript], config: ExecutionConfig, breaks_symmetry: bool
+) -> None:
+    """Warn of variances, and of shift rules for ratios if some circuit may break a symmetry."""
     if any(map(_has_variance, tapes)):
         warn(_UNMITIGATED_VARIANCE)
-    ratios = [
-        t.circuit for t in tasks if t.mitigation.breaks_symmetry and not t.mitigation.weighted
-    ]
-    for one, other in pairwise(ratios):
-        if one.structure == other.structure:
-            steps = np.abs(one.parameters - other.parameters)
-            if np.count_nonzero(steps) == 1 and np.isclose(steps.max(), np.pi):
-                warn(
-                    "These circuits look like a shift rule's, which is wrong for projected values "
-                    "unless the circuit keeps the symmetries. Differentiate the QNode itself, as "
-                    "by qml.grad."
-                )
-                return
+    if breaks_symmetry and isinstance(config, ShiftedConfig):
+        warn(
+            "A shift rule was applied as a transform, which is wrong for projected values unless "
+            "the circuit keeps the symmetries. Differentiate the QNode itself, as by qml.grad."
+        )
 
 
 def _has_variance(tape: QuantumScript) -> bool:

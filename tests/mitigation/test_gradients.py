@@ -77,8 +77,11 @@ def test_a_noisy_molecule_with_both_options(angle):
 
 def test_rules_that_cannot_be_mended_are_not_used_silently():
     circuit = qnode(qml.device("povm.qubit", 3, symmetries=SYMMETRIES, seed=1), breaking, qml.Z(0))
-    with pytest.warns(povm.POVMWarning, match="look like a shift rule"):
-        qml.gradients.param_shift(circuit)(ANGLES / 2)
+    shifted = qml.gradients.param_shift(circuit, shifts=[(0.4,)] * ANGLES.size)
+    for call in (shifted, povm.estimate(shifted)):
+        with pytest.warns(povm.POVMWarning, match="shift rule was applied as a transform"):
+            call(ANGLES / 2)
+    circuit(np.array([[np.pi / 2, -np.pi / 2], [0.6, 0.6]]))  # a broadcast is no shift rule
     hadamard = circuit.update(diff_method="hadamard", gradient_kwargs={"aux_wire": 2})
     with pytest.raises(ValueError, match="With named symmetries"):
         qml.grad(hadamard)(ANGLES)

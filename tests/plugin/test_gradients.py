@@ -174,9 +174,42 @@ def test_what_cannot_be_right_is_refused_but_still_evaluates(gate, options, mess
 @pytest.mark.parametrize("transform", ["param_shift", "finite_diff", "spsa_grad"])
 def test_finite_differences_from_a_transform_cost_no_shots(transform):
     function = getattr(qml.gradients, transform)(node(GATES["trotter"], diff_method=None))
-    with qml.Tracker(function.device) as tracker, pytest.raises(ValueError, match="finite diff"):
-        function(pnp.array(POINT))
+    with qml.Tracker(function.device) as tracker:
+        for call in (function, povm.estimate(function), povm.plan(function)):
+            with pytest.raises(ValueError, match="finite diff"):
+                call(pnp.array(POINT))
     assert not tracker.totals
+
+
+def rotation(x, shots=SHOTS):
+    return qml.tape.QuantumScript([qml.RY(x, 0)], [qml.expval(Z(0))], shots=shots)
+
+
+def test_finite_differences_in_execute_are_judged_by_their_step():
+    def run(shots, *args, **kwargs):
+        pipeline = qml.CompilePipeline()
+        pipeline.add_transform(qml.gradients.finite_diff, *args, strategy="center", **kwargs)
+        device, tapes = qml.device("povm.qubit", seed=1), [rotation(POINT, shots)]
+        return qml.execute(tapes, device, transform_program=pipeline)[0]
+
+    with pytest.raises(ValueError, match="finite differences"):
+        run(10_000, None, 1e-4, 2)
+    assert run(None, approx_order=2) == pytest.approx(-np.sin(POINT))
+    assert run(10_000, h=0.2, approx_order=2) == pytest.approx(-np.sin(POINT), abs=0.15)
+
+
+def test_finite_differences_within_another_transform_are_refused():
+    wrapped = qml.transform(lambda tape: qml.gradients.finite_diff(tape))
+    with pytest.raises(ValueError, match="finite differences"):
+        wrapped(node(lambda x: qml.RY(x, 0), diff_method=None))(pnp.array(POINT))
+
+
+@pytest.mark.parametrize("step", [1e-8, 1e-7, 2e-5])
+def test_close_angles_are_no_finite_differences(step):
+    device, angles = qml.device("povm.qubit", seed=1), np.array([POINT, POINT + step])
+    broadcast = qml.execute([rotation(angles, 4_000)], device)[0]
+    batch = qml.execute([rotation(angle, 4_000) for angle in angles], device)
+    np.testing.assert_allclose([broadcast, batch], np.cos(POINT), atol=4 / np.sqrt(4_000))
 
 
 def test_a_trainable_matrix_observable_is_refused():
