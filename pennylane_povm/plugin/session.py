@@ -54,13 +54,28 @@ class Session:
 
     def reset(self) -> None:
         """Forget what was learned and measured, but not a calibration that the user gave."""
+        self._forget(self.sampler.noise_key())
+        given = self.calibrator.calibration
+        self.sampler.preferred = () if given is None else given.sites
+        self.clear_latest()
+
+    def _follow_noise(self) -> None:
+        """Forget what was measured under noise that the simulator no longer has."""
+        if (noise := self.sampler.noise_key()) != self._noise:
+            self._forget(noise)
+            if self.calibrator.is_given:
+                warn(
+                    "The simulator's noise has changed, but the device keeps the calibration that "
+                    "it was given, which may no longer fit. Make a new one with povm.calibrate."
+                )
+
+    def _forget(self, noise: Hashable) -> None:
+        self._noise = noise
         source = self.options.calibration_source(self.sampler.noiseless)
         self.calibrator = Calibrator(source, self.sampler.backend, self.sampler.conditions)
-        self.sampler.preferred = source.sites if isinstance(source, Calibration) else ()
         self._mitigator = Mitigator(self.options)
         self._memories: dict[Hashable, Memory] = {}
         self._unfinished: Unfinished | None = None
-        self.clear_latest()
 
     def clear_latest(self) -> None:
         """Start a new execution."""
@@ -76,6 +91,7 @@ class Session:
         self, tapes: Mapping[int, QuantumScript], preprocess: Callable[[QuantumScript], Transformed]
     ) -> tuple[dict[int, Task], dict[int, Anchor]]:
         """Each tape's task, aimed at its mitigated values, and its reference if it needs one."""
+        self._follow_noise()
         tasks = {index: self.make_task(tape) for index, tape in tapes.items()}
         if not self.options.mitigates:
             return tasks, {}

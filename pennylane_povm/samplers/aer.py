@@ -8,7 +8,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from qiskit_aer.noise import NoiseModel
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from .aer_noise import AerNoise, fake_noise, is_plain_simulator
 from .base import Journal, Placed, Request
@@ -16,6 +15,7 @@ from .channels import NeedsCircuits, NoisyCircuit, Preparation
 from .mixed import preparation_of
 from .noisy_state import StateCache
 from .qiskit import QiskitSampler
+from .qiskit_noise import is_unused_fake, simulator_options
 from .simulation import MOST_QUBITS, Simulation, sample_quickly
 
 # The transpiler options that leave each wire on a qubit that does not depend on the gates.
@@ -33,7 +33,7 @@ class _Omitted(NamedTuple):
 def is_plain_device(device: Any) -> bool:
     """Whether the device is one of pennylane-qiskit's own, on a simulator as shipped."""
     shipped = type(device).__module__.startswith("pennylane_qiskit.")
-    return shipped and is_plain_simulator(device.backend)
+    return shipped and is_plain_simulator(device)
 
 
 class AerSampler(QiskitSampler):
@@ -44,7 +44,6 @@ class AerSampler(QiskitSampler):
 
     def __init__(self, device: Any) -> None:
         super().__init__(device)
-        self._device = device
         self._states = StateCache()
         self._latest_noise: tuple[AerNoise, set[int] | None] | None = None
 
@@ -92,11 +91,11 @@ class AerSampler(QiskitSampler):
 
     def _noise_for(self, circuits: Sequence[Any]) -> AerNoise:
         """The noise that jobs would run with, as far as it acts in these circuits."""
-        if not is_plain_simulator(self._backend):
+        if not is_plain_simulator(self._device):
             raise NeedsCircuits("The backend is not a plain, exact simulator.")
-        model = self._noise or self._backend.options.noise_model
+        model = simulator_options(self._device)["noise_model"]
         noise, covered = self._latest_noise or (None, None)
-        if model is None and isinstance(self._backend, FakeBackendV2):
+        if model is None and is_unused_fake(self._backend):
             used = {c.find_bit(q).index for c in circuits for q in _used_qubits(c)}
             if noise is None or covered is None or not used <= covered:
                 covered = used | (covered or set())
@@ -121,9 +120,8 @@ class AerSampler(QiskitSampler):
             return None
 
     def _require_exact_gates(self, noise: AerNoise) -> None:
-        device = self._device
-        options = device.transpile_args if hasattr(device, "run_args") else device._transpile_args
-        target = (device.compile_backend or self._backend).target
+        options = self._transpiling
+        target = (self._device.compile_backend or self._backend).target
         if options.keys() - _UNROUTED_OPTIONS or target.build_coupling_map() is not None:
             raise NeedsCircuits("Where the wires end depends on the gates.")
         if noise.noisy_gates & set(options.get("basis_gates") or target.operation_names):

@@ -14,16 +14,18 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from ..povms.stage import rotation_unitary
 from .channels import Channel, NeedsCircuits, from_superoperator
 from .device import is_patched
+from .qiskit_noise import simulator_options
 
 _EXACT_METHODS = ("automatic", "statevector", "density_matrix")
-# Aer's options that change its speed, its seed or its format, but not its distribution.
-_HARMLESS_OPTIONS = ("shots", "seed_simulator", "memory", "noise_model", "method", "executor")
+# Aer's options that change its speed, but not its distribution.
+_HARMLESS_OPTIONS = ("noise_model", "method", "executor")
 _HARMLESS_PREFIXES = ("max_", "fusion_", "statevector_", "shot_branching_", "runtime_parameter_")
 _DEFAULT_OPTIONS = dict(AerSimulator._default_options().items())
 
 
-def is_plain_simulator(backend: Any) -> bool:
-    """Whether the backend is Aer or one of IBM's fakes, as shipped and simulating exactly."""
+def is_plain_simulator(device: Any) -> bool:
+    """Whether its backend is Aer or one of IBM's fakes, as shipped and simulating exactly."""
+    backend = device.backend
     if isinstance(backend, FakeBackendV2):
         shipped = type(backend).__module__.startswith("qiskit_ibm_runtime.fake_provider.")
         if not shipped or not (backend.sim is None or _is_plain_aer(backend.sim)):
@@ -32,7 +34,7 @@ def is_plain_simulator(backend: Any) -> bool:
             return False
     elif not _is_plain_aer(backend):
         return False
-    options = dict(backend.options.items())
+    options = simulator_options(device)
     return options.get("method") in _EXACT_METHODS and all(
         name in _HARMLESS_OPTIONS
         or name.startswith(_HARMLESS_PREFIXES)

@@ -91,7 +91,7 @@ class Sampler(ABC):
     """Turns requests into raw outcomes."""
 
     backend: str  # the name that a calibration is tied to
-    noiseless: bool  # known to be; False when unsure
+    noiseless: bool  # known to be at present; False when unsure
     # The options that change the readout and are not at their defaults; None if it has no such.
     conditions: Mapping[str, Any] | None = None
     decomposes = False  # whether `place` wants the gates as written, not the inner device's
@@ -125,6 +125,10 @@ class Sampler(ABC):
     @abstractmethod
     def workload(self, requests: Sequence[Request]) -> Workload:
         """What `run` would send."""
+
+    def noise_key(self) -> Hashable:
+        """Changes when a simulator's noise does, which outdates calibrations and references."""
+        return None
 
     def seconds(self, jobs: int, shots: int) -> float:
         """The time that would be billed for so many jobs and shots; 0 where none is known."""

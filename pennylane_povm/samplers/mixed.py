@@ -1,6 +1,6 @@
 """The sampler for default.mixed: read its noise off its own pipeline, and simulate once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 
 from ..povms.stage import Stage, rotation_unitary
 from ..queuing import unrecorded
+from .added_noise import AddedNoise
 from .base import Journal, Placed, Request
 from .channels import Channel, NeedsCircuits, NoisyCircuit, Preparation
 from .device import DeviceSampler, is_patched, readout_flips, stage_gates
@@ -28,6 +29,25 @@ class MixedSampler(DeviceSampler):
     def __init__(self, device: qml.devices.Device) -> None:
         super().__init__(device)
         self._states = StateCache()
+        self._added = AddedNoise(device)
+
+    def noise_key(self) -> Hashable:
+        return readout_flips(self._device), self._added.changes()
+
+    def place(
+        self,
+        operations: Sequence[Operator],
+        wires: Sequence[Hashable],
+        ancillas: Mapping[Hashable, Hashable | None],
+    ) -> Placed:
+        placed = super().place(operations, wires, ancillas)
+        angles = np.ones((2, 3))
+        stages = [stage_gates(s, "s" if s.ancilla is None else "sac", angles) for s in placed.sites]
+        stage = [gate for gates in stages for gate in gates]
+        readout = [qml.sample(wires=qml.wires.Wires.all_wires([gate.wires for gate in stage]))]
+        self._added.watch(stage, readout)
+        self._added.watch(operations, readout)
+        return placed
 
     def run(
         self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal

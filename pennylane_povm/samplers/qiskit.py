@@ -1,11 +1,11 @@
 """The sampler for pennylane-qiskit devices: settings go out as parameterised SamplerV2 PUBs."""
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
@@ -18,7 +18,7 @@ from .packing import Demand, Job, Pub, count_circuits, pack
 from .qiskit_circuits import CircuitBuilder
 from .qiskit_jobs import run_jobs, was_sent
 from .qiskit_limits import demand_of
-from .qiskit_noise import simulator_noise
+from .qiskit_noise import keep_given_noise, noise_key, options_key, simulator_options
 from .qiskit_options import readout_conditions, rep_delay, sampler_options, warn_of_unused
 from .qiskit_services import UNITS_ON_IBM, BoundPub, LocalService, RuntimeService, Service
 
@@ -38,33 +38,30 @@ class QiskitSampler(Sampler):
     decomposes = True  # decomposed folds can no longer be told from other gates
 
     def __init__(self, device: Any) -> None:
-        self._register = list(device.wires)
-        if hasattr(device, "run_args"):  # qiskit.aer
-            self._backend = copy.deepcopy(device.backend)
-            known = {k: v for k, v in device.run_args.items() if hasattr(self._backend.options, k)}
-            self._backend.set_options(**known)
-            transpiling, given = device.transpile_args, {}
-            warn_of_unused(device.run_args.keys() - known - transpiling.keys(), self._backend)
-        else:
-            self._backend, transpiling = device.backend, device._transpile_args
-            given = device._kwargs
-        self._builder = CircuitBuilder(device.compile_backend or self._backend, transpiling)
+        self._device, self._backend, self._register = device, device.backend, list(device.wires)
         self._local = not isinstance(self._backend, IBMBackend)
-        options = sampler_options(given, self._backend, self._local)
-        self._noise = given.get("simulator", {}).get("noise_model")  # in place of the backend's
-        self._service: Service
-        if self._local:
-            self._service = LocalService(self._backend, self._noise)
-        else:
-            self._service = RuntimeService(device, options)
+        keep_given_noise(self._backend)  # also for the measurements that the inner device makes
+        self._built: tuple[Hashable, CircuitBuilder] | None = None
+        unknown = getattr(device, "run_args", {}).keys() - self._transpiling.keys()  # on qiskit.aer
+        warn_of_unused([k for k in unknown if not hasattr(self._backend.options, k)], self._backend)
+        options = sampler_options(getattr(device, "_kwargs", {}), self._backend, self._local)
+        self._service: Service = (
+            LocalService(device) if self._local else RuntimeService(device, options)
+        )
         self.backend = self._backend.name
         self.conditions = readout_conditions(options, self._backend)
-        plain = self._noise is None and type(self._backend) is AerSimulator
-        self.noiseless = plain and simulator_noise(self._backend) is None
-        self._most_seconds = None if self._local else options.max_execution_time
+        self._most_seconds = (not self._local and options.max_execution_time) or np.inf
         self._rep_delay = rep_delay(options, self._backend)
         if not isinstance(self._backend, AerSimulator):  # fake backends rehearse the real run
             self.job_shots = self.seconds(1, 0) / self.seconds(0, 1)
+
+    @property
+    def noiseless(self) -> bool:  # type: ignore[override]
+        model = simulator_options(self._device).get("noise_model")
+        return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
+
+    def noise_key(self) -> Hashable:
+        return (noise_key(self._device), self._compiler_key()) if self._local else None
 
     def place(
         self,
@@ -74,6 +71,13 @@ class QiskitSampler(Sampler):
     ) -> Placed:
         placed = self._builder.place(operations, wires, self._register, ancillas, self.preferred)
         self._service.check(placed.circuit)
+        if any(isinstance(operation, qml.StatePrep) for operation in operations):
+            model = simulator_options(self._device).get("noise_model")
+            if "initialize" in getattr(model, "noise_instructions", ()):
+                warn(
+                    'The noise model\'s error on "initialize" has no effect, as the POVM device '
+                    "compiles a StatePrep to gates. Put the error on those gates."
+                )
         return placed
 
     def run(
@@ -107,6 +111,25 @@ class QiskitSampler(Sampler):
     def seconds(self, jobs: int, shots: int) -> float:
         return billed_seconds(jobs, shots, self._rep_delay)
 
+    @property
+    def _transpiling(self) -> Mapping[str, Any]:
+        device = self._device
+        return device.transpile_args if hasattr(device, "run_args") else device._transpile_args
+
+    @property
+    def _builder(self) -> CircuitBuilder:
+        key = self._compiler_key()
+        if self._built is None or self._built[0] != key:
+            backend = self._device.compile_backend or self._backend
+            self._built = key, CircuitBuilder(backend, self._transpiling)
+        return self._built[1]
+
+    def _compiler_key(self) -> Hashable:
+        """What compiled circuits depend on. Aer takes its basis gates from its noise model."""
+        backend = self._device.compile_backend or self._backend
+        gates = backend.configuration().basis_gates if isinstance(backend, AerSimulator) else ()
+        return tuple(gates), options_key(self._transpiling)
+
     def _merged(self, request: Request) -> _Merged:
         settings, distinct_of = np.unique(request.settings, axis=0, return_inverse=True)
         totals = np.bincount(distinct_of, request.repeats).astype(np.int64)
@@ -116,7 +139,7 @@ class QiskitSampler(Sampler):
 
     def _jobs(self, merged: Sequence[_Merged], units_per_job: int) -> list[Job]:
         jobs = pack([part.demand for part in merged], units_per_job, self._service.most_shots)
-        for job in jobs if self._most_seconds else ():
+        for job in jobs:
             seconds = self.seconds(1, sum(len(pub.settings) * pub.shots for pub in job))
             if seconds > self._most_seconds:
                 warn(

@@ -1,20 +1,82 @@
-"""The noise of local Qiskit simulators, as far as running them fast needs to know it."""
+"""The noise of local Qiskit simulators, which their owners may change between any two calls."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+_SET_FOR_EACH_JOB = ("shots", "seed_simulator", "memory")
+
+
+def run_options(device: Any) -> dict[str, Any]:
+    """The options that the plain device passes to each run, where they override the backend's."""
+    if not hasattr(device, "run_args"):
+        model = device._kwargs.get("simulator", {}).get("noise_model")
+        return {} if model is None else {"noise_model": model}
+    return {
+        name: value
+        for name, value in device.run_args.items()
+        if hasattr(device.backend.options, name) and name not in _SET_FOR_EACH_JOB
+    }
+
+
+def simulator_options(device: Any) -> dict[str, Any]:
+    """The options that a run would have now, without its shots, seed and format."""
+    options = dict(device.backend.options.items()) | run_options(device)
+    return {name: value for name, value in options.items() if name not in _SET_FOR_EACH_JOB}
+
+
+def is_unused_fake(backend: Any) -> bool:
+    """Whether the backend is a fake that has yet to build the noise model of its chip."""
+    return isinstance(backend, FakeBackendV2) and backend.sim is None
+
+
+def keep_given_noise(backend: Any) -> None:
+    """Keep a fake's first run from replacing a noise model that it was given with its chip's."""
+    if is_unused_fake(backend) and backend.options.noise_model is not None:
+        backend.sim = AerSimulator()  # it runs with the fake's options
 
 
 def simulator_noise(backend: Any) -> Any:
     """The noise model that a local backend would simulate, or None."""
-    model = getattr(backend.options, "noise_model", None)
-    if model is None and isinstance(backend, FakeBackendV2):
+    keep_given_noise(backend)
+    if is_unused_fake(backend):
         backend._setup_sim()  # what its first run does
-        model = backend.options.noise_model
+        if (built := backend.options.noise_model) is not None:
+            built.povm_errors_as_built = _errors(built)
+    model = getattr(backend.options, "noise_model", None)
     return None if model is None or model.is_ideal() else model
+
+
+def noise_key(device: Any) -> Hashable:
+    """Differs once the simulator's noise model or its other options have changed."""
+    options = simulator_options(device)
+    errors = _errors(model := options.pop("noise_model", None))
+    # A fake has the same noise before and after it builds its model.
+    unbuilt = model is None and is_unused_fake(device.backend)
+    as_shipped = unbuilt or errors == getattr(model, "povm_errors_as_built", None)
+    return None if as_shipped else errors, options_key(options)
+
+
+def options_key(options: Mapping[str, Any]) -> str:
+    """The options that are plain data. Other objects would print differently in a copy."""
+    plain = str | int | float | list | tuple
+    return repr([item for item in options.items() if isinstance(item[1], plain)])
+
+
+def _errors(model: Any) -> Hashable:
+    """Where the model has which errors. Aer gives each new quantum error an id of its own."""
+    if model is None or model.is_ideal():
+        return ()
+    gates = [(gate, None, error.id) for gate, error in model._default_quantum_errors.items()]
+    for gate, local in model._local_quantum_errors.items():
+        gates += [(gate, qubits, error.id) for qubits, error in local.items()]
+    readout = {None: model._default_readout_error, **model._local_readout_errors}
+    flips = [(qubits, e.probabilities.tobytes()) for qubits, e in readout.items() if e is not None]
+    return *gates, *flips, len(model._custom_noise_passes)
 
 
 def pruned_noise(model: Any, circuits: Iterable[QuantumCircuit]) -> Any:

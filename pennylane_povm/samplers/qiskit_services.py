@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.utils.validations import validate_isa_circuits
 from .journal import Period
 from .qiskit_circuits import REGISTER
 from .qiskit_limits import MOST_SHOTS
-from .qiskit_noise import pruned_noise, simulator_noise
+from .qiskit_noise import pruned_noise, run_options, simulator_noise
 from .qiskit_options import check_twirling, is_twirled
 
 # Later clients warn of unequal shots in one job, and then refuse them.
@@ -95,8 +95,8 @@ class LocalService:
     units_per_job = _UNITS_LOCALLY
     most_shots = MOST_SHOTS
 
-    def __init__(self, backend: Any, noise: Any) -> None:
-        self._backend, self._noise = backend, noise
+    def __init__(self, device: Any) -> None:
+        self._device = device
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Nothing is paid for, so the simulator may refuse a circuit itself."""
@@ -115,13 +115,13 @@ class LocalService:
         return job.bits, None
 
     def _simulate(self, pubs: Sequence[BoundPub], rng: np.random.Generator) -> list[np.ndarray]:
-        running = {}
-        if (noise := self._noise or simulator_noise(self._backend)) is not None:
+        backend, running = self._device.backend, run_options(self._device)
+        if (noise := running.get("noise_model", simulator_noise(backend))) is not None:
             running["noise_model"] = pruned_noise(noise, (pub.circuit for pub in pubs))
 
         def sample(circuit: QuantumCircuit, values: np.ndarray, shots: int) -> np.ndarray:
             options = {"seed_simulator": int(rng.integers(1, 2**31)), "run_options": running}
-            sampler = BackendSamplerV2(backend=self._backend, options=options)
+            sampler = BackendSamplerV2(backend=backend, options=options)
             return _bits(sampler.run([(circuit, values, shots)]).result()[0])
 
         bits = []
