@@ -1,5 +1,6 @@
 """Compilation and threads, shared by all kernels."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -27,7 +28,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def thread_count() -> int:
     """All cores, or as many as the environment variable NUMBA_NUM_THREADS allows."""
-    return numba.config.NUMBA_NUM_THREADS
+    if (count := numba.config.NUMBA_NUM_THREADS) > 0:  # Braket's simulator overwrites it with -1
+        return count
+    return int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_DEFAULT_NUM_THREADS))
 
 
 def map_threads(function: Callable[[Item], Out], items: Sequence[Item], heavy: bool) -> list[Out]:

@@ -11,6 +11,7 @@ from pennylane.devices.capabilities import DeviceCapabilities, OperatorPropertie
 from pennylane.exceptions import DeviceError
 
 import pennylane_povm as povm
+from pennylane_povm.compute import map_threads
 from pennylane_povm.samplers.capabilities import CLIFFORD, ROTATIONS
 
 WIRES = ["b", "idle", 0, "a"]
@@ -195,6 +196,11 @@ def test_exact_probabilities_do_not_pass_for_shots():
 
     with pytest.raises(DeviceError, match="probabilities are not those of"):
         node(povm.with_povm(Exact(["RX", "RZ", "CNOT"], ["ProbabilityMP"]), seed=1), rotated)()
+
+
+def test_threads_survive_what_braket_does_to_numbas_settings(monkeypatch):
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", -1)
+    assert map_threads(abs, [-1, -2], heavy=True) == [1, 2]
 
 
 @pytest.mark.optional
