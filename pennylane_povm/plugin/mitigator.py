@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 from ..calibration.calibrator import CalibrationPlan
 from ..checks import warn
 from ..estimation.paulis import PauliSums
-from ..mitigation.angles import angles_of, fixed_angles, with_angles
+from ..mitigation.angles import angles_of, fixed_angles, generic_angles, with_angles
 from ..mitigation.conserved import find_conserved
 from ..mitigation.origin import Proof
 from ..mitigation.projection import Projection
@@ -164,6 +164,9 @@ class Mitigator:
         def make() -> Anchor:
             require_few(task.sums)
             state.values(task.sums, task.mitigation.ratios)
+            # Show the compiler every angle that may vary, so that later calls keep these gates.
+            free = with_angles(gates, generic_angles(self.observe(as_written(tape))))
+            prepare(tape.copy(operations=free, measurements=tape.measurements))
             own_tape, own = prepare(tape.copy(operations=gates, measurements=tape.measurements))
             if _layout(own_tape) != _layout(tape) or own.placed.sites != task.placed.sites:
                 raise ValueError(
@@ -172,7 +175,7 @@ class Mitigator:
                 )
             return Anchor(replace(task, circuit=own.circuit, placed=own.placed), state)
 
-        return self._remembered("anchor", (state, task.batch_key), make)
+        return self._remembered("anchor", (state, task.batch_key, task.placed.variant), make)
 
     def _remembered(self, kind: str, key: Hashable, find: Callable[[], Found]) -> Found:
         known = self._known.setdefault(kind, {})

@@ -92,6 +92,12 @@ class Session:
     ) -> tuple[dict[int, Task], dict[int, Anchor]]:
         """Each tape's task, aimed at its mitigated values, and its reference if it needs one."""
         self._follow_noise()
+        made = self._make_tasks(tapes, preprocess)
+        return self._make_tasks(tapes, preprocess) if self.sampler.recompile() else made
+
+    def _make_tasks(
+        self, tapes: Mapping[int, QuantumScript], preprocess: Callable[[QuantumScript], Transformed]
+    ) -> tuple[dict[int, Task], dict[int, Anchor]]:
         tasks = {index: self.make_task(tape) for index, tape in tapes.items()}
         if not self.options.mitigates:
             return tasks, {}

@@ -26,6 +26,7 @@ class Placed:
 
     sites: tuple[Site, ...]
     circuit: Any  # the sampler's own form
+    variant: Hashable = None  # differs if one circuit is compiled to other gates than before
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +113,13 @@ class Sampler(ABC):
             wires: the wires to measure, which include all that the operations act on.
             ancillas: for each wire that needs one, its ancilla, or None to allocate one.
         """
+
+    def recompile(self) -> bool:
+        """Call this once all the circuits of a call are placed; if True, place them again.
+
+        A compiler can merge gates only when it knows which angles vary among those circuits.
+        """
+        return False
 
     @abstractmethod
     def run(

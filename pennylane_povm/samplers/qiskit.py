@@ -80,6 +80,9 @@ class QiskitSampler(Sampler):
                 )
         return placed
 
+    def recompile(self) -> bool:
+        return self._builder.recompile()
+
     def run(
         self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
     ) -> list[np.ndarray]:

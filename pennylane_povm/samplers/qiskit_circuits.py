@@ -1,17 +1,24 @@
 """Qiskit circuits: the ansatz, transpiled once, and measurement layers on its physical qubits.
 
 Transpiling each circuit on its own would put the ansatz and its calibration on different qubits.
+So the circuit with a symbol for every angle chooses the qubits. Qiskit merges gates only if their
+angles are numbers, so it is then compiled again, onto those qubits, with symbols only for the
+angles that have been seen to vary.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP, circuit_to_qiskit
-from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import StatePreparation
+from qiskit.quantum_info import Statevector, state_fidelity
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
@@ -24,6 +31,7 @@ from .qiskit_layout import Compiled, Compiler
 
 REGISTER = "povm"
 _MOST_TEMPLATES = 16
+_LEAST_FIDELITY = 1 - 1e-10  # of a prepared state, whose values are then right to 2 parts in 10⁵
 _PAIR_GATE_NOISE = 10  # in units of a single-qubit gate's, as is usual on IBM's chips
 # These change no outcome.
 _DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
@@ -32,9 +40,41 @@ _DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
 class _Decomposed(NamedTuple):
     """A circuit in gates that Qiskit knows, on the register's indices."""
 
-    gates: list[Operator]
+    parts: list[tuple[Operator, list[Operator]]]  # a StatePrep with its gates, or a gate alone
     structure: Hashable  # all but the angles
     angles: list[float]
+
+
+class _Preparation(NamedTuple):
+    """The part of a circuit that takes some qubits from |0…0⟩ to a state."""
+
+    part: slice
+    state: np.ndarray
+    qubits: Sequence[int]  # the least significant first
+
+
+@dataclass
+class _Template:
+    """What is compiled of one structure of gates."""
+
+    source: QuantumCircuit
+    preparations: list[_Preparation]  # within the source
+    measured: Mapping[Hashable, int]
+    general: Compiled  # with a symbol for every angle
+    merged: QuantumCircuit | None = None  # with the numbers in `fixed` put in
+    fixed: bytes | None = None
+
+    def source_at(self, fixed: np.ndarray) -> QuantumCircuit:
+        """Qiskit prepares a state with half of PennyLane's gates, but only from numbers."""
+        circuit = _bound(self.source, fixed)
+        items = list(circuit.data)
+        for part, state, qubits in reversed(self.preparations):
+            if not any(item.is_parameterized() for item in items[part]) and (
+                gates := _synthesised(state)
+            ):
+                items[part] = circuit.copy_empty_like().compose(gates, qubits).data
+        circuit.data = items
+        return circuit
 
 
 class CircuitBuilder:
@@ -43,7 +83,9 @@ class CircuitBuilder:
     def __init__(self, backend: Any, options: Mapping[str, Any]) -> None:
         self._backend = backend
         self._compiler = Compiler(backend, options)
-        self._templates: dict[Hashable, Compiled] = {}
+        self._templates: dict[Hashable, _Template] = {}
+        self._fixed: dict[int, np.ndarray] = {}  # each structure's angles; NaN where they varied
+        self._placed: dict[Hashable, np.ndarray] = {}  # the same by template, since `recompile`
         self._layers: dict[Hashable, QuantumCircuit] = {}
 
     def place(
@@ -66,23 +108,40 @@ class CircuitBuilder:
             first, others, folds = _decompose(operations, register), [], []
 
         key = (first.structure, tuple(wires), tuple(ancillas.items()), tuple(preferred))
-        if key not in self._templates:
-            if len(self._templates) == _MOST_TEMPLATES:
-                del self._templates[next(iter(self._templates))]
-            symbolic = _symbolic(first.gates, len(register))
+        if (known := self._templates.pop(key, None)) is None:
+            source, preparations = _symbolic(first, len(register))
             measured = {wire: register.index(wire) for wire in wires}
-            self._templates[key] = self._compiler.compile(symbolic, measured, ancillas, preferred)
-        template, sites = self._templates[key]
+            general = self._compiler.compile(source, measured, ancillas, preferred)
+            known = _Template(source, preparations, measured, general)
+        self._templates[key] = known
 
-        def bind(copy: _Decomposed) -> QuantumCircuit:
-            return template.assign_parameters(
-                {symbol: copy.angles[symbol.index] for symbol in template.parameters}
-            )
+        fixed = self._fixed.setdefault(hash(first.structure), np.array(first.angles))
+        self._placed[key] = fixed
+        for copy in first, *others:
+            fixed[fixed != copy.angles] = np.nan
+        template, variant = known.merged, known.fixed
+        if template is None or variant != fixed.tobytes():
+            template, variant = known.general.circuit, None
 
-        circuit = bind(first)
-        for fold, undone, redone in zip(folds, others[::2], others[1::2], strict=True):
-            self._append_fold(circuit, bind(undone), bind(redone), fold.share)
-        return Placed(sites, self._with_valid_angles(circuit))
+        circuit, *bound = (_bound(template, copy.angles) for copy in (first, *others))
+        for fold, undone, redone in zip(folds, bound[::2], bound[1::2], strict=True):
+            self._append_fold(circuit, undone, redone, fold.share)
+        return Placed(known.general.sites, self._with_valid_angles(circuit), variant)
+
+    def recompile(self) -> bool:
+        """Merge the gates whose angles never varied, where `place` has seen something new."""
+        placed, self._placed = self._placed, {}
+        for key in list(self._templates)[: -max(_MOST_TEMPLATES, len(placed))]:
+            del self._templates[key]
+        latest = [(self._templates[key], fixed) for key, fixed in placed.items()]
+        outdated = [(known, fixed) for known, fixed in latest if known.fixed != fixed.tobytes()]
+        for known, fixed in outdated:
+            merged = _bound(known.general.circuit, fixed)
+            if not np.isnan(fixed).all():
+                source = known.source_at(fixed)
+                merged = self._compiler.shorten(merged, known.general.sites, source, known.measured)
+            known.merged, known.fixed = merged, fixed.tobytes()
+        return bool(outdated)
 
     def measured(self, request: Request) -> tuple[QuantumCircuit, np.ndarray]:
         """The request's circuit, and its parameter values for each setting."""
@@ -154,6 +213,12 @@ class CircuitBuilder:
         return folded
 
 
+def _bound(circuit: QuantumCircuit, angles: Sequence[float] | np.ndarray) -> QuantumCircuit:
+    """A copy with these angles for its symbols, except for those that are NaN."""
+    values = {symbol: angles[symbol.index] for symbol in circuit.parameters}
+    return circuit.assign_parameters({s: v for s, v in values.items() if not np.isnan(v)})
+
+
 def _noise(item: Any) -> int:
     if item.name in (*IDLE, "rz"):
         return 0
@@ -161,8 +226,23 @@ def _noise(item: Any) -> int:
 
 
 def _decompose(operations: Sequence[Operator], register: Sequence[Hashable]) -> _Decomposed:
+    indices = {wire: index for index, wire in enumerate(register)}
+    names = set(QISKIT_OPERATION_MAP) | _DROPPED
     # StatePrep would become Qiskit's `initialize`, which resets qubits.
-    names = (set(QISKIT_OPERATION_MAP) | _DROPPED) - {"StatePrep"}
+    parts = [
+        (op, _expanded([op], names - {"StatePrep"}) if op.name == "StatePrep" else [op])
+        for op in (op.map_wires(indices) for op in _expanded(operations, names))
+    ]
+    gates = [gate for _, own in parts for gate in own]
+    structure = tuple(
+        (gate.name, gate.wires.labels, *(np.asarray(d).tobytes() for d in gate.data if np.ndim(d)))
+        for gate in gates
+    )
+    angles = [float(d) for gate in gates for d in gate.data if np.ndim(d) == 0]
+    return _Decomposed(parts, structure, angles)
+
+
+def _expanded(operations: Sequence[Operator], names: set[str]) -> list[Operator]:
     [tape], _ = qml.devices.preprocess.decompose(
         qml.tape.QuantumScript(operations),
         stopping_condition=lambda gate: gate.name in names,
@@ -170,34 +250,43 @@ def _decompose(operations: Sequence[Operator], register: Sequence[Hashable]) -> 
         target_gates=names,
         name="a Qiskit backend",
     )
-    indices = {wire: index for index, wire in enumerate(register)}
-    gates = [
-        gate.map_wires(indices)
+    return [
+        gate
         for gate in tape.operations
         if gate.name not in _DROPPED and not gate.hyperparameters.get("only_visual")
     ]
-    structure = tuple(
-        (gate.name, gate.wires.labels, *(np.asarray(d).tobytes() for d in gate.data if np.ndim(d)))
-        for gate in gates
-    )
-    angles = [float(d) for gate in gates for d in gate.data if np.ndim(d) == 0]
-    return _Decomposed(gates, structure, angles)
 
 
-def _symbolic(gates: Sequence[Operator], width: int) -> QuantumCircuit:
-    """The circuit with a symbol for each angle, so that its routing is the same for all values."""
-    circuit = QuantumCircuit(width)
-    symbols = iter(ParameterVector("x", sum(np.ndim(d) == 0 for gate in gates for d in gate.data)))
-    for gate in gates:
-        if gate.name == "Barrier":
-            circuit.barrier(gate.wires.labels or range(width))
-        elif gate.name == "Identity":  # on any number of wires; noise models hang idle noise on it
-            for qubit in gate.wires:
-                circuit.id(qubit)
-        elif any(np.ndim(d) for d in gate.data):
-            tape = qml.tape.QuantumScript([gate])
-            circuit.compose(circuit_to_qiskit(tape, width, False, False), inplace=True)
-        else:
-            angles = [next(symbols) for _ in gate.data]
-            circuit.append(QISKIT_OPERATION_MAP[gate.name](*angles), gate.wires.labels)
-    return circuit
+def _synthesised(state: np.ndarray) -> QuantumCircuit | None:
+    """Qiskit's gates for a state, if they make it. With tiny amplitudes they often make another."""
+    with suppress(QiskitError, ValueError):
+        gate = StatePreparation(state, normalize=True)
+        circuit = transpile(gate.definition, basis_gates=["u", "cx"], optimization_level=0)
+        if state_fidelity(Statevector(circuit), Statevector(gate.params)) > _LEAST_FIDELITY:
+            return circuit
+    return None
+
+
+def _symbolic(source: _Decomposed, width: int) -> tuple[QuantumCircuit, list[_Preparation]]:
+    """The circuit with a symbol for each angle, and the states that it prepares."""
+    circuit, preparations, used = QuantumCircuit(width), [], set[int]()
+    symbols = iter(ParameterVector("x", len(source.angles)))
+    for whole, gates in source.parts:
+        start = len(circuit)
+        for gate in gates:
+            if gate.name == "Barrier":
+                circuit.barrier(gate.wires.labels or range(width))
+            elif gate.name == "Identity":  # on any number of wires; it may carry idle noise
+                for qubit in gate.wires:
+                    circuit.id(qubit)
+            elif any(np.ndim(d) for d in gate.data):
+                tape = qml.tape.QuantumScript([gate])
+                circuit.compose(circuit_to_qiskit(tape, width, False, False), inplace=True)
+            else:
+                angles = [next(symbols) for _ in gate.data]
+                circuit.append(QISKIT_OPERATION_MAP[gate.name](*angles), gate.wires.labels)
+        if whole.name == "StatePrep" and used.isdisjoint(whole.wires):
+            part, qubits = slice(start, len(circuit)), whole.wires.labels[::-1]
+            preparations.append(_Preparation(part, np.array(whole.data[0], complex), qubits))
+        used.update(whole.wires)
+    return circuit, preparations

@@ -5,7 +5,7 @@ So a circuit is routed without regard to errors, which gives the same shape ever
 shape is then laid on the chip.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import tee
@@ -20,6 +20,7 @@ from qiskit.transpiler import CouplingMap, TranspilerError
 from ..checks import warn
 from ..povms.detector import Site
 from .ancillas import allocate_neighbours
+from .base import TooFewAncillasError
 from .qiskit_chip import DEAD, Chip, Wish
 
 _LAYOUT_OPTIONS = ("initial_layout", "layout_method", "coupling_map", "target", "basis_gates")
@@ -58,7 +59,51 @@ class Compiler:
             measured: the circuit's qubit for each wire that is to be read.
             ancillas: for each wire that needs one, its ancilla, or None to allocate one.
         """
-        chip, read = Chip(self._backend.target), list(measured.values())
+        chip = Chip(self._backend.target)
+        compiled = self._compiled(circuit, measured, ancillas, preferred, chip)
+        if dead := chip.dead_gates(compiled.circuit):
+            warn(
+                f"The compiled circuit uses gates that {self._backend.name} reports as not "
+                f"working, on qubits {dead}. Its results will be mostly noise."
+            )
+        return compiled
+
+    def shorten(
+        self,
+        circuit: QuantumCircuit,
+        sites: tuple[Site, ...],
+        source: QuantumCircuit,
+        measured: Mapping[Hashable, int],
+    ) -> QuantumCircuit:
+        """The shortest circuit found that does what `source` does, and ends on the `sites`.
+
+        `circuit` is one such, and is optimised where it lies. Compiling anew may need fewer swaps.
+        """
+        chip = Chip(self._backend.target)
+        same = {qubit: qubit for qubit in range(circuit.num_qubits)}
+        in_place = self._transpiled(circuit, [], **_unmoved(same)).circuit
+        # With the width and the layout of the original.
+        found = [circuit.copy_empty_like().compose(_renumbered(in_place, same, len(same)))]
+        pairs = zip(measured, sites, strict=True)
+        ancillas = {wire: site.ancilla for wire, site in pairs if site.ancilla is not None}
+        with suppress(TooFewAncillasError):
+            anew = self._compiled(source, measured, ancillas, sites, chip)
+            found += [anew.circuit] if anew.sites == sites else []
+        if chip.coupling is not None:
+            ends = dict(zip(measured.values(), (site.qubit for site in sites), strict=True))
+            with suppress(TranspilerError):
+                found.append(self._routed_backwards(source, ends, circuit))
+        return min(found, key=lambda c: (len(chip.dead_gates(c)), c.num_nonlocal_gates(), c.size()))
+
+    def _compiled(
+        self,
+        circuit: QuantumCircuit,
+        measured: Mapping[Hashable, int],
+        ancillas: Mapping[Hashable, Hashable | None],
+        preferred: Sequence[Site],
+        chip: Chip,
+    ) -> Compiled:
+        read = list(measured.values())
         steered = any(self._options.get(name) is not None for name in _LAYOUT_OPTIONS)
         movable = chip.coupling is not None and self._options.get("initial_layout") is None
 
@@ -79,11 +124,6 @@ class Compiler:
                 routed = self._lay(self._routings(circuit, read, chip), wishes, chip)
         if routed is None:
             routed, wishes = self._transpiled(circuit, read), anywhere
-        if dead := chip.dead_gates(routed.circuit):
-            warn(
-                f"The compiled circuit uses gates that {self._backend.name} reports as not "
-                f"working, on qubits {dead}. Its results will be mostly noise."
-            )
         by_end = dict(zip(routed.ends, wishes, strict=True))
         neighbours = chip.free_neighbours(routed.circuit, by_end) if ancillas else {}
         qubits = dict(zip(measured, routed.ends, strict=True))
@@ -113,6 +153,23 @@ class Compiler:
             within = _among(np.isfinite(chip.pair), [site.qubit for site in sites])
             yield self._routed(circuit, read, within)
 
+    def _routed_backwards(
+        self, source: QuantumCircuit, ends: Mapping[int, Any], like: QuantumCircuit
+    ) -> QuantumCircuit:
+        """With its qubits ending at `ends`, on the edges that `like` uses.
+
+        A router can only be told where to start, so it gets the inverse. All qubits begin in |0⟩,
+        so it does not matter where that leaves them.
+        """
+        edges = np.zeros((like.num_qubits,) * 2, bool)
+        for item in like.data:
+            if len(item.qubits) == 2 and item.name != "barrier":
+                edges[tuple(like.find_bit(qubit).index for qubit in item.qubits)] = True
+        qubits = list(range(like.num_qubits))
+        inverse = _renumbered(source.inverse(), ends, len(qubits))
+        routed = self._routed(inverse, [], edges, initial_layout=qubits).circuit
+        return self._transpiled(routed.inverse(), [], **_unmoved(qubits)).circuit
+
     def _lay(self, routings: Iterator[_Routed], wishes: list[Wish], chip: Chip) -> _Routed | None:
         """The first routing that can avoid all dead gates, or else the best, in its best place."""
         least, best = np.inf, None
@@ -128,7 +185,9 @@ class Compiler:
         """As Qiskit would have it."""
         return _with_ends(transpile(circuit, self._backend, **self._options | changes), read)
 
-    def _routed(self, circuit: QuantumCircuit, read: list[int], edges: np.ndarray) -> _Routed:
+    def _routed(
+        self, circuit: QuantumCircuit, read: list[int], edges: np.ndarray, **changes: Any
+    ) -> _Routed:
         """In the backend's gates, on these edges (qubits, qubits) in either direction."""
         coupling = CouplingMap()
         for qubit in range(len(edges)):
@@ -136,23 +195,14 @@ class Compiler:
         for edge in np.argwhere(edges | edges.T).tolist():
             coupling.add_edge(*edge)
         blind = {"coupling_map": coupling, "basis_gates": self._gates, "scheduling_method": None}
-        return _with_ends(transpile(circuit, **self._options | blind), read)
+        return _with_ends(transpile(circuit, **self._options | blind | changes), read)
 
     def _moved(self, routed: _Routed, places: Mapping[int, int]) -> _Routed:
         """With each busy qubit at its new place, and gates turned the way they are native there."""
         numbers = {qubit: number for number, qubit in enumerate(places)}
-        compact = QuantumCircuit(len(places))
-        for item in routed.circuit.data:
-            indices = (routed.circuit.find_bit(qubit).index for qubit in item.qubits)
-            if qubits := [numbers[index] for index in indices if index in numbers]:
-                barrier = item.name == "barrier"
-                compact.append(Barrier(len(qubits)) if barrier else item.operation, qubits)
-        fixed = {
-            "initial_layout": list(places.values()),
-            "layout_method": None,
-            "routing_method": "none",
-            "optimization_level": 0 if self._options.get("optimization_level") == 0 else 1,
-        }
+        compact = _renumbered(routed.circuit, numbers, len(places))
+        level = 0 if self._options.get("optimization_level") == 0 else 1
+        fixed = _unmoved(places.values()) | {"optimization_level": level}
         return self._transpiled(compact, [numbers[end] for end in routed.ends], **fixed)
 
     @cached_property
@@ -187,6 +237,22 @@ def _wish(
     if (named := ancillas.get(wire)) is not None:
         pairs &= [qubit == named for qubit in range(chip.size)]
     return Wish(qubits, pairs if wire in ancillas else None)
+
+
+def _renumbered(circuit: QuantumCircuit, numbers: Mapping[int, int], width: int) -> QuantumCircuit:
+    """The circuit on other qubits. Those without a number must be idle."""
+    result = QuantumCircuit(width)
+    for item in circuit.data:
+        indices = (circuit.find_bit(qubit).index for qubit in item.qubits)
+        if qubits := [numbers[index] for index in indices if index in numbers]:
+            barrier = item.name == "barrier"
+            result.append(Barrier(len(qubits)) if barrier else item.operation, qubits)
+    return result
+
+
+def _unmoved(qubits: Iterable[int]) -> dict[str, Any]:
+    """The transpiler options that keep a routed circuit on these qubits."""
+    return {"initial_layout": list(qubits), "layout_method": None, "routing_method": "none"}
 
 
 def _among(edges: np.ndarray, qubits: Any) -> np.ndarray:

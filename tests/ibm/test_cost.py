@@ -86,8 +86,9 @@ def test_deep_circuits_are_split_at_the_limit_on_instructions(cloud, monkeypatch
     def deep():
         for _ in range(100):
             qml.CNOT([0, 1])
-            qml.RY(0.0, 0)
-            qml.RY(0.0, 1)
+            qml.RY(0.3, 0)
+            qml.RY(0.3, 1)
+            qml.Barrier([0, 1])
         return pair()
 
     monkeypatch.setattr(qiskit_limits, "MOST_INSTRUCTIONS", 10_000)
