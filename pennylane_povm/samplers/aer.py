@@ -56,7 +56,8 @@ class AerSampler(QiskitSampler):
         preparation = self._exact_preparation(operations, wires)
         if preparation is None:
             return super().place(operations, wires, ancillas)
-        placed = super().place(operations[1:], wires, ancillas)
+        stand_in = qml.Barrier(operations[0].wires)  # or the compiler takes them to be in |0⟩
+        placed = super().place([stand_in, *operations[1:]], wires, ancillas)
         layout, register = placed.circuit.layout, list(self._device.wires)
         starts = layout.initial_index_layout() if layout else range(len(register))
         qubits = tuple(starts[register.index(wire)] for wire in preparation.qubits)

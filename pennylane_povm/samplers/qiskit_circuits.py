@@ -18,7 +18,10 @@ from pennylane_qiskit.converter import QISKIT_OPERATION_MAP, circuit_to_qiskit
 from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import StatePreparation
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.quantum_info import Operator as Matrix
 from qiskit.quantum_info import Statevector, state_fidelity
+from qiskit.synthesis import two_qubit_cnot_decompose
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
@@ -83,6 +86,7 @@ class CircuitBuilder:
     def __init__(self, backend: Any, options: Mapping[str, Any]) -> None:
         self._backend = backend
         self._compiler = Compiler(backend, options)
+        self._merges_pairs = options.get("optimization_level") not in (0, 1)
         self._templates: dict[Hashable, _Template] = {}
         self._fixed: dict[int, np.ndarray] = {}  # each structure's angles; NaN where they varied
         self._placed: dict[Hashable, np.ndarray] = {}  # the same by template, since `recompile`
@@ -139,6 +143,7 @@ class CircuitBuilder:
             merged = _bound(known.general.circuit, fixed)
             if not np.isnan(fixed).all():
                 source = known.source_at(fixed)
+                source = _with_short_openings(source) if self._merges_pairs else source
                 merged = self._compiler.shorten(merged, known.general.sites, source, known.measured)
             known.merged, known.fixed = merged, fixed.tobytes()
         return bool(outdated)
@@ -265,6 +270,24 @@ def _synthesised(state: np.ndarray) -> QuantumCircuit | None:
         if state_fidelity(Statevector(circuit), Statevector(gate.params)) > _LEAST_FIDELITY:
             return circuit
     return None
+
+
+def _with_short_openings(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A block that takes three CNOTs takes only one where it starts from |00⟩.
+
+    The plain device saves at the other end, by dropping diagonal gates before it reads Z. A POVM
+    would see that they are missing.
+    """
+    dag = circuit_to_dag(circuit)
+    for block in dag.collect_2q_runs():
+        if any(earlier not in block for node in block for earlier in dag.op_predecessors(node)):
+            continue
+        pair = QuantumCircuit.from_instructions((node.op, node.qargs) for node in block)
+        is_long = two_qubit_cnot_decompose.num_basis_gates(Matrix(pair).data) == 3
+        if is_long and (gates := _synthesised(Statevector(pair).data)):
+            order = {qubit: index for index, qubit in enumerate(pair.qubits)}
+            dag.replace_block_with_op(block, gates.to_gate(), order)
+    return dag_to_circuit(dag)
 
 
 def _symbolic(source: _Decomposed, width: int) -> tuple[QuantumCircuit, list[_Preparation]]:

@@ -139,7 +139,7 @@ def test_barriers_and_varied_angles_at_zero_keep_their_gates(cloud):
 @pytest.mark.parametrize("options", [{}, {"initial_layout": [1, 2, 3, 4]}])
 def test_only_angles_that_vary_cost_gates(cloud, options):
     def circuit(first, second):
-        return [*exchange(first, [0, 1]), *exchange(second, [2, 3]), qml.CNOT([1, 2])]
+        return [qml.H(1), qml.CNOT([1, 2]), *exchange(first, [0, 1]), *exchange(second, [2, 3])]
 
     sampler, sites = sampler_on(cloud.backend(), **options), set()
     for points, gates in [([(0, 0.4)], 4), ([(0.3, 0.4), (0.5, 0.4)], 9), ([(0, 0.1)], 11)]:
@@ -184,6 +184,15 @@ def test_a_state_gets_qiskits_gates_unless_they_are_wrong(monkeypatch):
     assert pair_gates() > 2**4 - 4 - 1
 
 
+@pytest.mark.parametrize(("level", "gates"), [(None, 1 + 1 + 3), (1, 3 * 6)])
+def test_only_blocks_that_start_from_zeros_become_one_cnot(level, gates):
+    operations = [qml.X(1), qml.RY(0.3, 2), *exchange(0.4, [1, 0]), *exchange(0.5, [2, 3])]
+    operations += exchange(0.6, [1, 2])
+    [placed] = place_all(sampler_on(FakeManilaV2(), optimization_level=level), operations)
+    assert placed.circuit.num_nonlocal_gates() == gates
+    assert prepares(placed, operations)
+
+
 def noisy_exchange(**options):
     """⟨ZZ⟩ is 1 without noise, and each CNOT multiplies it by 0.9."""
     noise = NoiseModel()
@@ -192,6 +201,7 @@ def noisy_exchange(**options):
 
     @qml.qnode(qml.device("povm.qubit", wires=2, device="qiskit.aer", **options), shots=20_000)
     def circuit(angle):
+        qml.Barrier([0, 1])  # so that the block is not known to start from |00⟩
         exchange(angle, [0, 1])
         return qml.expval(qml.Z(0) @ qml.Z(1))
 

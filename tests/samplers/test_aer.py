@@ -17,7 +17,7 @@ from pennylane_povm.samplers.aer_noise import fake_noise
 from pennylane_povm.samplers.choice import sampler_for
 from pennylane_povm.samplers.qiskit import QiskitSampler
 from pennylane_povm.samplers.qiskit_noise import simulator_noise
-from tests.helpers import random_state
+from tests.helpers import measure, random_state
 from tests.samplers.exact import (
     assert_distribution,
     by_outcome,
@@ -239,3 +239,16 @@ def test_a_used_sampler_can_be_copied():
 
 def test_the_fixture_for_hardware_tests_selects_jobs(circuit_path):
     assert not isinstance(sampler_for(on_aer()), aer.AerSampler)
+
+
+def test_gates_after_a_large_state_are_not_compiled_for_zeros():
+    state = random_state(np.random.default_rng(0), 5)
+
+    def ansatz():
+        qml.StatePrep(state, range(5))
+        qml.IsingXX(0.9, [0, 1]), qml.IsingYY(1.7, [0, 1]), qml.IsingZZ(1.2, [0, 1])
+
+    result = measure(ansatz, qml.Z(0), 20_000, wires=5, device="qiskit.aer", adapt=False)
+    found, truth = result.record.density_matrix([0, 1]), qml.device("default.qubit")
+    tape = qml.tape.make_qscript(lambda: (ansatz(), qml.density_matrix([0, 1]))[1])()
+    assert np.all(abs(found.value - qml.execute([tape], truth)[0]) < 4 * found.stderr)
