@@ -1,7 +1,7 @@
 """Weighing the shots of random settings, with duals on blocks of wires."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -47,6 +47,8 @@ class RandomWeigher:
 
     components: Sequence[Sequence[TermWeights]]
     b_matrices: np.ndarray  # (components, wires, M, 4) the duals of single wires
+    bloch: np.ndarray  # (wires, 4) the states that those duals are for
+    terms: PauliSums  # what all components estimate together
 
     def weigh(self, component: int, codes: np.ndarray) -> np.ndarray:
         """The weights (observables, shots) of one component's codes (shots, wires)."""
@@ -89,7 +91,8 @@ class RandomTerms:
         own = (
             TermWeights(self._program, a, self._duals.tables(c), width) for c, a in enumerate(parts)
         )
-        return RandomWeigher([[weights] for weights in own], self._b_matrices)
+        terms = replace(self._terms, coefficients=parts.sum(axis=0))
+        return RandomWeigher([[weights] for weights in own], self._b_matrices, self._bloch, terms)
 
     def on_single_wires(self, terms: PauliSums, directions: np.ndarray) -> TermWeights:
         """Weights for other terms, with `directions` (wires, 3, 3) in place of X, Y and Z."""

@@ -17,6 +17,7 @@ from ..compute import map_threads, serial_blas
 from .grouped_splitting import split_grouped
 from .paulis import PauliSums
 from .rounds import Round, Training
+from .scarcity import largest_scarce_part
 from .sensitivity import Shifts, fixed_shifts, random_shifts
 from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, Batch
 from .splitting import Split, UncoveredError, split_whole
@@ -105,16 +106,23 @@ def estimate_last_round(
         total = weigh_round(measured, splits, sums, covariance, executor)
         shifts = _shifts(measured, splits, heavy) if measured.detector else {}
 
+    share = measured.weight / sum(each.weight for each in rounds)
+    scarce = largest_scarce_part(measured, splits[0], share)
     # Outcomes that were all alike show no variance, though the next one may well differ.
     least = (_UNSEEN_EVENTS * sums.largest / measured.shots) ** 2
     variance = np.where(total.variance < least * _DEGENERATE, least, total.variance)
     return replace(
         total,
         variance=variance,
-        scatter=np.maximum(total.scatter, 2 * variance**2 / (_FREEDOM_PER_SHOT * measured.shots)),
-        unseen=np.sqrt(splits[0].unseen),
+        scatter=np.maximum(total.scatter, least_scatter(variance, measured.shots)),
+        unseen=np.maximum(np.sqrt(splits[0].unseen), scarce),
         shifts=shifts,
     )
+
+
+def least_scatter(variance: np.ndarray, shots: int) -> np.ndarray:
+    """The variance of a variance from so many shots, however alike they were."""
+    return 2 * variance**2 / (_FREEDOM_PER_SHOT * shots)
 
 
 def weigh_round(
@@ -133,7 +141,7 @@ def weigh_round(
             parts += map_threads(_Task.run, some, _is_heavy(measured, sums))
         else:
             parts += [future.result() for future in [executor.submit(_Task.run, t) for t in some]]
-        parts = [reduce(add, parts)]
+        parts = [reduce(Statistics.joined, parts)]
     return replace(parts[0], value=parts[0].value + _offsets(splits, sums))
 
 

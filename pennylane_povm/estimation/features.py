@@ -25,6 +25,7 @@ class FixedWeigher:
     support_of: np.ndarray  # (features,)
     means: np.ndarray  # (features,)
     coefficients: csr_array  # (features, observables)
+    variances: csr_array | None = None  # (settings, observables) of a shot's weight, if Pauli
 
     @property
     def offsets(self) -> np.ndarray:

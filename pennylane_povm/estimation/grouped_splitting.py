@@ -74,9 +74,11 @@ class _FixedSource:
         starts = np.searchsorted(seen.settings[sighting_of][order], np.arange(len(settings) + 1))
         rows = real.coefficients[order], real.owners[order], np.arange(len(order) + 1)
         coefficients = csr_array(rows, shape=(len(order), len(real)))
-        return FixedWeigher(
-            settings, self._values, starts, real.letters > 0, order, means[order], coefficients
-        )
+        places = seen.settings, self._groups.sums.owners[seen.terms]
+        squares = self._shots * parts * multipliers[seen.terms]  # a·Ca, as Ca = nλ
+        variances = csr_array((squares, places), shape=(len(settings), len(real)))
+        features = starts, real.letters > 0, order, means[order]
+        return FixedWeigher(settings, self._values, *features, coefficients, variances)
 
 
 def split_grouped(measured: Round, training: Training, model: StateModel, sums: PauliSums) -> Split:

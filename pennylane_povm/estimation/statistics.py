@@ -1,7 +1,8 @@
 """Estimates of several observables with all that their error bars need."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,7 +10,8 @@ from scipy.special import stdtrit
 from ..compute import kernel
 
 # With fewer, the sample variance is off by a factor of two too often to be trusted.
-_LEAST_FREEDOM = 10
+LEAST_FREEDOM = 10
+_LEAST_SHARE = 0.25  # a sum rests on the parts that have this much of its variance
 _FEW_SAMPLES = 16  # with more, outcomes that are all alike mean that the others are rare
 _NORMAL_QUANTILE = 1.959963984540054
 
@@ -45,7 +47,10 @@ class Statistics:
         return cls(value, variance, scatter, np.zeros_like(value), products, {})
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        """The statistics of the sum of two estimates from different shots."""
+        return summed([self, other])
+
+    def joined(self, other: "Statistics") -> "Statistics":
+        """The sum of two pieces of one estimate, which may be reliable where neither is alone."""
         shifts = dict(self.shifts)
         for source, shift in other.shifts.items():
             shifts[source] = shifts.get(source, 0) + shift
@@ -63,7 +68,7 @@ class Statistics:
             factor * self.value,
             factor**2 * self.variance,
             factor**4 * self.scatter,
-            factor * self.unseen,
+            abs(factor) * self.unseen,
             None if self.covariance is None else factor**2 * self.covariance,
             {source: factor * shift for source, shift in self.shifts.items()},
         )
@@ -85,12 +90,12 @@ class Statistics:
     @property
     def reliable(self) -> np.ndarray:
         """Whether the data can support an error bar."""
-        return (self.freedom >= _LEAST_FREEDOM) & (self.unseen <= self.stderr)
+        return (self.freedom >= LEAST_FREEDOM) & (self.unseen <= self.stderr)
 
     @property
     def stderr(self) -> np.ndarray:
         """The standard error, widened by Student's factor so that ±1.96 of it covers 95%."""
-        widening = stdtrit(np.clip(self.freedom, _LEAST_FREEDOM, 1e9), 0.975) / _NORMAL_QUANTILE
+        widening = stdtrit(np.clip(self.freedom, LEAST_FREEDOM, 1e9), 0.975) / _NORMAL_QUANTILE
         return widening * np.sqrt(self.variance + self.calibration_variance)
 
     def total_covariance(self) -> np.ndarray:
@@ -102,12 +107,27 @@ class Statistics:
         return total * np.outer(widening, widening)
 
 
+def summed(parts: Sequence[Statistics]) -> Statistics:
+    """The sum of estimates from different shots; unreliable if it rests on unreliable ones.
+
+    An estimate holds all the sampling variance of its sum with a correction, so the correction's
+    own error never hides its flag.
+    """
+    total = reduce(Statistics.joined, parts)
+    doubtful = [~part.reliable * np.array([part.variance, part.stderr**2]) for part in parts]
+    sampling, whole = np.sum(doubtful, axis=0)
+    rests = (sampling > _LEAST_SHARE * total.variance) | (whole > _LEAST_SHARE * total.stderr**2)
+    # Large enough to outlast any further widening that leaves this sum such a share.
+    unseen = np.maximum(total.unseen, rests * total.stderr / np.sqrt(_LEAST_SHARE))
+    return replace(total, unseen=unseen)
+
+
 def running_means(parts: Sequence[Statistics], weights: Sequence[float]) -> list[Statistics]:
     """The weighted mean of the first part, of the first two, and so on."""
     means, total = [parts[0]], weights[0]
     for part, weight in zip(parts[1:], weights[1:], strict=True):
         total += weight
-        means.append(means[-1] * (1 - weight / total) + part * (weight / total))
+        means.append((means[-1] * (1 - weight / total)).joined(part * (weight / total)))
     return means
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import limits
 from ..checks import warn
-from ..estimation.estimator import Executor, estimate_last_round
+from ..estimation.estimator import Executor, estimate_last_round, least_scatter
 from ..estimation.linear import mapped
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
@@ -175,7 +175,8 @@ class Ratios:
         found = mapped(joint, np.eye(len(values), len(values) + 1) / divisor)
         scales = self.projection.scales / divisor
         least = (_UNSEEN_EVENTS * scales / shots) ** 2
-        found = _widened(found, least * (found.variance < least / 100), 0 * least)
+        least *= found.variance < least / 100
+        found = _widened(found, least, least_scatter(least, shots))
         # The terms of P are small, but those that no setting saw would all have pulled one way.
         unseen = found.unseen + joint.unseen[-1] * np.sqrt(self.projection.size) * scales
         if kept < _SIGMAS * (kept_stderr := float(joint.stderr[-1])):
@@ -188,4 +189,4 @@ class Ratios:
 def _widened(statistics: Statistics, variance: np.ndarray, scatter: np.ndarray) -> Statistics:
     """With one more, independent error in each value."""
     zeros = np.zeros_like(variance)
-    return statistics + Statistics(zeros, variance, scatter, zeros, np.diag(variance), {})
+    return statistics.joined(Statistics(zeros, variance, scatter, zeros, np.diag(variance), {}))

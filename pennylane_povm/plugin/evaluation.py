@@ -83,15 +83,16 @@ class Evaluation:
             plain, self._correction.value if self._correction else None, ratios, self.kept
         )
 
-    def with_covariance(self) -> Statistics:
-        """The final estimate, with the covariances of its values."""
-        final, run, rounds = self.history[-1], self.run, self.rounds
+    def with_covariance(self, corrected: bool = True) -> Statistics:
+        """The final estimate with its covariances, and with its reference if `corrected`."""
+        run, rounds = self.run, self.rounds
+        final = (self.history if corrected else run.statistics(self.position))[-1]
         if final.covariance is not None:
             return final
         if len(final.value) == 1:
             return replace(final, covariance=np.diag(final.variance))
-        history = estimate_rounds(rounds, run.sums, run.duals, covariance=True)
-        return self._corrected(history[len(rounds) - 1])
+        final = estimate_rounds(rounds, run.sums, run.duals, covariance=True)[len(rounds) - 1]
+        return self._corrected(final) if corrected else final
 
     def results(self, mitigated: bool) -> list[Result]:
         """One for each observable. If `mitigated`, they show what that did."""

@@ -104,8 +104,11 @@ class Outputs:
         evaluations = self._batch.evaluations
         local = linearise(self.numbers, self._values, errors)
         statistics = propagate([each.with_covariance() for each in evaluations], local.jacobian)
-        statistics = replace(statistics, variance=statistics.variance + local.remainder**2)
-        stderr, reliable = statistics.stderr, statistics.reliable & local.holds
+        reliable = statistics.reliable & local.holds  # before the remainder widens the error bar
+        if any(each.reference for each in evaluations):  # whose error must not hide a flag either
+            plain = [each.with_covariance(corrected=False) for each in evaluations]
+            reliable &= propagate(plain, local.jacobian).reliable
+        stderr = replace(statistics, variance=statistics.variance + local.remainder**2).stderr
         calibration = np.sqrt(statistics.calibration_variance)
         owners = np.repeat(range(len(evaluations)), [len(e.task.sums) for e in evaluations])
         effects = self._effects() if self._batch.mitigates else None

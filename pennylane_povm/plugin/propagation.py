@@ -3,14 +3,12 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import autograd
 import numpy as np
 
 from ..estimation.linear import mapped
-from ..estimation.statistics import Statistics
+from ..estimation.statistics import Statistics, summed
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -63,4 +61,4 @@ def propagate(parts: Sequence[Statistics], jacobian: np.ndarray) -> Statistics:
     The parts come from different shots, have covariances, and may share calibrations.
     """
     edges = np.cumsum([len(part.value) for part in parts])[:-1]
-    return reduce(add, map(mapped, parts, np.split(jacobian, edges, axis=1)))
+    return summed(list(map(mapped, parts, np.split(jacobian, edges, axis=1))))

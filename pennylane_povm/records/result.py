@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
 
-UNRELIABLE = "Too few shots, or too rare outcomes, support this error bar. Measure more shots."
+UNRELIABLE = (
+    "Too few shots or settings, or too rare outcomes, support this error bar. Measure more."
+)
 _MOST_SHOWN = 6  # symmetries
 
 
