@@ -1,5 +1,6 @@
 """What is known of one backend's detectors."""
 
+import copy
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -14,11 +15,12 @@ from ..povms.detector import Response, Site
 from ..povms.effects import to_matrices
 from ..povms.stage import Stage, StageNoise, stage_effects
 from . import storage
-from .diagnostics import find_drift, find_misfit
+from .diagnostics import find_drift, find_misfit, find_sx_error
 from .experiments import Counts, Experiment, model_experiments
 from .foreign import readout_counts
 from .likelihood import Fit
 from .model import compose_model, predict
+from .sx_error import NO_SX_ERROR, actual_angles, fit_sx
 from .tomography import fit_ancilla, fit_cnot, fit_povm, fit_readout
 
 # These act on two-qubit gates and idle qubits, which only a stage with an ancilla has.
@@ -96,7 +98,7 @@ class Calibration:
     @property
     def sites(self) -> tuple[Site, ...]:
         """Each calibrated qubit with its ancilla, or None."""
-        return tuple(dict.fromkeys(entry.experiment.site for entry in self._counts.values()))
+        return tuple(dict.fromkeys(experiment.site for experiment in self._tomographies))
 
     @property
     def qubits(self) -> tuple[Hashable, ...]:
@@ -123,6 +125,9 @@ class Calibration:
         """Signs of drift, crosstalk or a wrong model in the counts; empty if there are none."""
         experiments = [entry.experiment for entry in self._counts.values()]
         misfits = [line for e in experiments for line in find_misfit(e, self._fit(e))]
+        for e in (e for e in experiments if e.kind == "sx"):
+            kinds = {other.kind for other in experiments if other.site == e.site}
+            misfits += find_sx_error(e, self._fit(e), "stage" in kinds or "cnot" not in kinds)
         return [*self._findings, *misfits]
 
     def save(self, path: PathLike) -> None:
@@ -145,9 +150,15 @@ class Calibration:
                 effects, errors = fit.value, fit.errors
             elif fits := self._model_fits(site):
                 used = model_experiments(site)
-                effects, errors = predict(fits, self._gate, stage)
+                angles = actual_angles(stage.angles, self._sx(used[0]).value)
+                effects, errors = predict(fits, self._gate, Stage(stage.steps, angles))
             else:
                 raise ValueError(self._why_not(site))
+            if len((sx := self._sx(used[0])).errors):
+                used = [*used, Experiment("sx", site)]
+                others = (self._assuming(used[-1], sx.value + error) for error in sx.errors)
+                shifts = [other.response(site, stage).effects - effects for other in others]
+                errors = np.concatenate([errors, shifts])
             source = (site, *(self._counts[e.key].table.tobytes() for e in used))
             self._responses[direct.key] = Response(effects, errors, source)
         return self._responses[direct.key]
@@ -197,7 +208,7 @@ class Calibration:
         return (self[qubit] for qubit in self.qubits)
 
     def __getitem__(self, qubit: Hashable) -> QubitReport:
-        found = [c.experiment for c in self._counts.values() if c.experiment.site.qubit == qubit]
+        found = [e for e in self._tomographies if e.site.qubit == qubit]
         if not found:
             raise KeyError(f"Qubit {qubit!r} was not calibrated; these were: {list(self.qubits)}.")
         last = ([e for e in found if e.kind == "readout"] or found)[-1]
@@ -222,6 +233,10 @@ class Calibration:
             rates = " ".join(f"{error:.2%}" for error in report.errors.ravel())
             lines.append(f"  qubit {report.qubit!r}{pair}: errors {rates}")
         return "\n".join(lines + [f"  {finding}" for finding in self.check()])
+
+    @property
+    def _tomographies(self) -> list[Experiment]:
+        return [c.experiment for c in self._counts.values() if c.experiment.kind != "sx"]
 
     @property
     def _name(self) -> str:
@@ -285,8 +300,11 @@ class Calibration:
     def _fit(self, experiment: Experiment) -> Fit:
         if experiment.key not in self._fits:
             counts = self._counts[experiment.key]
-            if experiment.kind in ("readout", "stage", "povm"):
-                fit = (fit_povm if experiment.stage else fit_readout)(counts, self._gate)
+            if experiment.kind == "sx":
+                fit = fit_sx(counts)
+            elif experiment.kind in ("readout", "stage", "povm"):
+                sx = self._sx(experiment).value
+                fit = (fit_povm if experiment.stage else fit_readout)(counts, self._gate, sx)
             else:
                 readout = self._fit(Experiment("readout", experiment.site)).value
                 fit = (fit_cnot if experiment.kind == "cnot" else fit_ancilla)(
@@ -294,6 +312,18 @@ class Calibration:
                 )
             self._fits[experiment.key] = fit
         return self._fits[experiment.key]
+
+    def _sx(self, experiment: Experiment) -> Fit:
+        """The sx error that its fit allows for; a model with an ancilla would need two of them."""
+        own = Experiment("sx", experiment.site)
+        usable = experiment.stage is not None or experiment.site.ancilla is None
+        return self._fit(own) if usable and own.key in self._counts else NO_SX_ERROR
+
+    def _assuming(self, experiment: Experiment, value: np.ndarray) -> "Calibration":
+        """This calibration, if the sx experiment had given exactly this value."""
+        other = copy.copy(self)
+        other._fits, other._responses = {experiment.key: replace(NO_SX_ERROR, value=value)}, {}
+        return other
 
     def _why_not(self, site: Site) -> str:
         sites = self.sites

@@ -30,6 +30,10 @@ _LEAST_SHOTS = 200
 # The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
 # cost, and is spared a new fit in most evaluations of a VQE.
 _SLACK, _DEFAULT_SLACK = 0.05, 0.1
+# The sx experiment takes this share of the shots served or asked for, which is within the slack.
+_SX_SHARE = 0.04
+_MOST_SX_SHARE = 0.2  # of the probe that it takes them from
+_LEAST_SX_REPEATS = 16  # with fewer, the fit could mistake one fringe for the next
 _STALE = timedelta(days=1)
 
 
@@ -156,7 +160,7 @@ class Calibrator:
             unit = gcd(unit, shots)  # to spend just what the user asked for
         experiments = [e for own in self._experiments(placed.sites, stages) for e in own]
         wanted = {e: max(shots, self._least(e)) * e.weights / e.weights.sum() for e in experiments}
-        return self._top_up(placed, wanted, _SLACK, unit, rng)
+        return self._top_up(placed, wanted, _SLACK, shots, unit, rng)
 
     def probes_for(
         self,
@@ -173,14 +177,14 @@ class Calibrator:
         """
         assert self.plan is not None
         by_wire, wanted = self._experiments(placed.sites, served[-1].stages), {}
-        falls_short = least > need.worth
+        falls_short, most_served = least > need.worth, 0.0
         for e, account in self.ledger.after(self.calibration, by_wire, need, served).items():
-            wanted[e] = account.wanted(e)
+            wanted[e], most_served = account.wanted(e), max(most_served, account.served)
             if falls_short or not e.is_native_readout:  # the tomography of a new POVM starts empty
                 asked = np.maximum(least * need.shares_of(e), self._rows_of(e))
                 wanted[e] = np.maximum(wanted[e], asked)
         slack = 0.0 if self.plan.interleave or falls_short else _DEFAULT_SLACK
-        return self._top_up(placed, wanted, slack, unit, rng)
+        return self._top_up(placed, wanted, slack, most_served, unit, rng)
 
     def assess(self, measured: Round, parts: Sequence[Statistics], sampling: float) -> Need:
         """The need of estimates from rounds like this one, whose s sum to `sampling`."""
@@ -236,7 +240,7 @@ class Calibrator:
             for experiment, column, shape in zip(probe.experiments, codes.T, shapes, strict=True):
                 table = np.bincount(column, minlength=shape[0] * shape[1]).reshape(shape)
                 counts.append(Counts(experiment, table))
-            if request.blank:
+            if request.blank and probe.experiments[0].kind != "sx":
                 findings += find_crosstalk(probe.experiments, codes, shapes)
         shots = sum(probe.request.shots for probe in probes)
         gate = gate_channel(self.plan.gate_noise)
@@ -257,6 +261,7 @@ class Calibrator:
         placed: Placed,
         wanted: Mapping[Experiment, np.ndarray],
         slack: float,
+        served: float,
         unit: int,
         rng: np.random.Generator,
     ) -> list[Probe]:
@@ -269,9 +274,26 @@ class Calibrator:
                 if self.can_top_up:  # the other qubits are probed for free
                     chosen = own
                 shots = max(max(missing[e], self._least(e)) for e in chosen)
+                if not probes and (sx := self._sx_probe(placed, served, shots, unit)):
+                    probes.append(sx)
+                    shots -= sx.request.shots
+                    unit = unit and gcd(unit, sx.request.shots)
                 lacking = [self._lacking(e, wanted[e], shots) for e in chosen]
                 probes.append(Probe.draw(placed, chosen, lacking, shots, unit, rng))
         return probes
+
+    def _sx_probe(self, placed: Placed, served: float, shots: int, unit: int) -> Probe | None:
+        """What the sx experiment lacks, to be taken from the `shots` of another probe."""
+        if self._conditions is None:  # only Qiskit backends have any, and only they have sx gates
+            return None
+        experiments = [Experiment("sx", site) for site in placed.sites]
+        rows, measured = len(experiments[0].weights), min(map(self._shots_of, experiments))
+        repeats = int(min(_SX_SHARE * served - measured, _MOST_SX_SHARE * shots) / rows)
+        if repeats < _LEAST_SX_REPEATS:
+            return None
+        repeats -= repeats % next(part for part in range(repeats, 0, -1) if unit % part == 0)
+        settings = np.tile(np.arange(rows)[:, None], len(experiments))
+        return Probe.of(placed, experiments, settings, np.full(rows, repeats))
 
     def _lacking(self, experiment: Experiment, rows: np.ndarray, shots: int) -> np.ndarray:
         """How to divide more shots, for all of them to come nearest to the proportions `rows`."""

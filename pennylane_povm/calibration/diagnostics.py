@@ -1,10 +1,10 @@
-"""Tests for what a fixed, qubit-by-qubit detector cannot explain: drift and crosstalk."""
+"""Tests for what a fixed, qubit-by-qubit detector cannot explain: drift, crosstalk and the like."""
 
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, chdtri, xlogy
 
 from .experiments import Counts, Experiment
 from .likelihood import Fit
@@ -36,6 +36,23 @@ def find_misfit(experiment: Experiment, fit: Fit) -> list[str]:
         f"{experiment.site.qubit!r} (deviance {fit.deviance:.0f} on {freedom} degrees of "
         "freedom). Gate errors may depend on the angle, and estimates may be biased."
     ]
+
+
+def find_sx_error(experiment: Experiment, fit: Fit, is_corrected: bool) -> list[str]:
+    """Whether an error of the sx gates leaves a bias."""
+    qubit, errors = experiment.site.qubit, np.linalg.norm(fit.errors, axis=0)
+    if fit.value.any() and not is_corrected:
+        return [
+            f"Coherent error: the sx gate of qubit {qubit!r} is faulty, which biases the model of "
+            'a POVM with an ancilla. Calibrate with method="tomography".'
+        ]
+    if fit.value[1] ** 2 > chdtri(1, _FALSE_ALARM) * errors[1] ** 2:
+        return [
+            f"Coherent error: the sx gate of qubit {qubit!r} also turns about Z. No calibration "
+            "can tell whether it does so first or last, so X and Y may be mixed up by that angle, "
+            "which is not in stderr."
+        ]
+    return []
 
 
 def find_crosstalk(

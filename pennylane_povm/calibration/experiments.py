@@ -9,7 +9,7 @@ import numpy as np
 from ..povms.detector import Site
 from ..povms.stage import Stage, rotation_unitary
 
-KINDS = ("readout", "cnot", "ancilla", "stage", "povm")
+KINDS = ("readout", "cnot", "ancilla", "stage", "povm", "sx")
 
 
 def _preparations(*directions: tuple[float, float]) -> np.ndarray:
@@ -25,6 +25,17 @@ _BASES = np.array([[0, -_QUARTER, 0], [-_QUARTER, -_QUARTER, 0], [0, 0, 0]])  # 
 _READOUT_WEIGHTS = np.array([8, 8, 1, 1, 1, 1])
 _PAIR_READOUT_WEIGHTS = np.outer([3, 3, 1, 1, 1, 1], [3, 3, 1, 1, 1, 1]).ravel()
 
+# A probe state and then 15 rotations, of which so many are X gates and the others do nothing.
+# X gates add up an over-rotation of sx, and the others its phase. Rows pair opposite states.
+_SX_CIRCUITS = np.array(
+    [
+        [PROBE_STATES[state], *[[0, np.pi, np.pi]] * flips, *[[0, 0, 0]] * (15 - flips)]
+        for flips, states in [(15, (3, 5, 0, 1)), (3, (3, 5, 0, 1)), (0, (2, 4, 0, 1))]
+        for state in states
+    ]
+)
+_SX_CIRCUITS[1::2, -1, 2] += np.pi  # a last RZ, which cancels a tilt of the readout in each pair
+
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
@@ -34,6 +45,7 @@ class Experiment:
     "ancilla" probes the ancilla's state after the ansatz. "stage" probes a whole `stage`, with each
     probe state's rotation merged into its first: the circuit then has just the stage's own noise.
     "povm", found only in files of version 1, gave that rotation a noisy gate of its own.
+    "sx" probes the coherent error of the qubit's sx gate, on a Qiskit backend.
     """
 
     kind: str
@@ -56,7 +68,7 @@ class Experiment:
         if self.stage is not None and self.kind == "stage":
             angles = np.repeat(self.stage.angles, len(PROBE_STATES), axis=0)
             merged = rotation_unitary(self.stage.angles[:, :1]) @ rotation_unitary(PROBE_STATES)
-            angles[:, 0] = _euler_angles(merged.reshape(-1, 2, 2))
+            angles[:, 0] = euler_angles(merged.reshape(-1, 2, 2))
             return Stage(self.stage.steps, angles)
         if self.stage is not None:
             rows = [[state, *angles] for angles in self.stage.angles for state in PROBE_STATES]
@@ -65,6 +77,8 @@ class Experiment:
             return Stage(
                 "sacsa", np.array(list(product(_TETRAHEDRON, _TETRAHEDRON, _BASES, _BASES)))
             )
+        if self.kind == "sx":
+            return Stage("s" * _SX_CIRCUITS.shape[1], _SX_CIRCUITS)
         if self.kind == "ancilla":
             return Stage("a", _BASES[:, None])
         if self.site.ancilla is None:
@@ -87,12 +101,12 @@ class Counts:
     table: np.ndarray  # (circuits, outcomes) int64
 
 
-def _euler_angles(unitaries: np.ndarray) -> np.ndarray:
+def euler_angles(unitaries: np.ndarray) -> np.ndarray:
     """The inverse of `rotation_unitary`."""
-    diagonal, off = unitaries[:, 0, 0], unitaries[:, 1, 0]
+    diagonal, off = unitaries[..., 0, 0], unitaries[..., 1, 0]
     total, difference = -np.angle(diagonal), np.angle(off)
     polar = 2 * np.arctan2(np.abs(off), np.abs(diagonal))
-    return np.stack([total - difference, polar, total + difference], axis=1)
+    return np.stack([total - difference, polar, total + difference], axis=-1)
 
 
 def model_experiments(site: Site) -> list[Experiment]:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
+# Every qubit is tested after every top-up, and one false alarm doubles the cost of a molecule.
+COHERENCE_SIGNIFICANCE = 1e-4
 _SCORING_STEPS = 8
 _ITERATIONS = 1_500
 _CONVERGED = 1e-3  # gain in log-likelihood per iteration

@@ -77,7 +77,8 @@ def assess(
         shifts = np.hstack(found)
         variance += np.sum(shifts**2)
         if last.is_native_readout:
-            slopes[site] = _slopes(calibration._fit(last).errors, shifts)
+            errors = calibration._fit(last).errors  # any further shifts are those of the sx gate
+            slopes[site] = _slopes(errors, shifts[: len(errors)])
             tables[site] = calibration._counts[last.key].table
         else:
             cost += np.sum(shifts**2) * min(map(calibration._shots_of, experiments))

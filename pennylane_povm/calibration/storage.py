@@ -24,7 +24,7 @@ from .experiments import KINDS, Counts, Experiment
 from .model import gate_channel
 
 FORMAT = "pennylane-povm calibration"
-VERSION = 2
+VERSION = 3
 
 Conditions = Mapping[str, Any] | None
 Fields = tuple[str | None, datetime, int, list[Counts], np.ndarray, list[str], Conditions]
@@ -41,10 +41,11 @@ def to_json(
 ) -> dict[str, Any]:
     """The document for a calibration's fields, in the oldest version that can hold them."""
     newer = any(c.experiment.kind == "stage" or not c.table.any(axis=1).all() for c in counts)
-    newer = newer or backend is None or conditions is not None
+    newest = any(c.experiment.kind == "sx" for c in counts)
+    newer = newer or newest or backend is None or conditions is not None
     return {
         "format": FORMAT,
-        "version": VERSION if newer else 1,
+        "version": VERSION if newest else 2 if newer else 1,
         "backend": backend,
         **({"conditions": conditions} if newer else {}),
         "date": date.isoformat(),
@@ -68,7 +69,8 @@ def from_json(document: Any) -> Fields:
         raise ValueError("it has no experiments, or the same one twice.")
     for entry in counts:
         site = entry.experiment.site
-        if entry.experiment.stage is None and Experiment("readout", site).key not in keys:
+        needs_readout = entry.experiment.kind in ("cnot", "ancilla")
+        if needs_readout and Experiment("readout", site).key not in keys:
             raise ValueError(f"the readout tomography of qubit {site.qubit!r} is missing.")
     conditions = document["conditions"] if document["version"] > 1 else None
     return (

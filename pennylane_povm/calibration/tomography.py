@@ -1,6 +1,7 @@
 """Detector, process and state tomography from an experiment's counts.
 
-`gate` is the transfer matrix of the noise that follows each single-qubit rotation.
+`gate` is the transfer matrix of the noise that follows each single-qubit rotation, and `sx` the
+coherent error within it.
 """
 
 import numpy as np
@@ -9,39 +10,43 @@ from scipy.special import chdtri
 
 from ..povms.effects import pauli_basis
 from ..povms.stage import ZERO_STATE, rotation_transfer
-from .experiments import PROBE_STATES, Counts
-from .likelihood import Fit, fit_map
+from .experiments import Counts
+from .likelihood import COHERENCE_SIGNIFICANCE, Fit, fit_map
+from .sx_error import actual_angles
 
-# Every qubit is tested after every top-up, and one false alarm doubles the cost of a molecule.
-_COHERENCE_SIGNIFICANCE = 1e-4
 _DIAGONAL = {4: [0, 3], 16: [0, 3, 12, 15]}
 
 
-def fit_readout(counts: Counts, gate: np.ndarray) -> Fit:
+def fit_readout(counts: Counts, gate: np.ndarray, sx: np.ndarray) -> Fit:
     """The native measurement's effects: (2, 4), or (4, 16) for a qubit with its ancilla.
 
     They are diagonal unless the counts say otherwise. Off-diagonal parts are usually absent, and
     their estimates are ten times noisier than those of the flip rates.
     """
-    inputs = _prepared(counts.experiment.circuits.angles, gate)
+    inputs = _prepared(actual_angles(counts.experiment.circuits.angles, sx), gate)
     diagonal = _fit_detector(inputs, counts.table, _DIAGONAL[inputs.shape[1]])
     if not counts.table.any(axis=1).all():  # counts from elsewhere probe only |0⟩ and |1⟩
         return diagonal
     extra = (inputs.shape[1] - len(_DIAGONAL[inputs.shape[1]])) * (counts.table.shape[1] - 1)
-    needed = chdtri(extra, _COHERENCE_SIGNIFICANCE)
+    needed = chdtri(extra, COHERENCE_SIGNIFICANCE)
     if diagonal.deviance <= needed:  # no fit can gain more than there is to explain
         return diagonal
     general = _fit_detector(inputs, counts.table, list(range(inputs.shape[1])))
     return general if diagonal.deviance - general.deviance > needed else diagonal
 
 
-def fit_povm(counts: Counts, gate: np.ndarray) -> Fit:
+def fit_povm(counts: Counts, gate: np.ndarray, sx: np.ndarray) -> Fit:
     """The effects (K, outcomes, 4) of each setting of a stage as implemented."""
     tables = counts.table.reshape(-1, 6, counts.table.shape[1])
-    inputs = _prepared(
-        PROBE_STATES[:, None], gate if counts.experiment.kind == "povm" else np.eye(4)
-    )
-    fits = [_fit_detector(inputs, table, [0, 1, 2, 3]) for table in tables]
+    experiment = counts.experiment
+    inputs = _prepared(actual_angles(experiment.circuits.angles[:, :1], sx), np.eye(4))
+    inputs = inputs.reshape(len(tables), 6, 4)
+    if experiment.kind == "stage" and experiment.stage is not None:
+        # The probe is the state that the stage's own first rotation would have turned into this.
+        inputs = inputs @ rotation_transfer(actual_angles(experiment.stage.angles[:, 0], sx))
+    else:
+        inputs = inputs @ gate.T
+    fits = [_fit_detector(*pair, [0, 1, 2, 3]) for pair in zip(inputs, tables, strict=True)]
     value = np.array([fit.value for fit in fits])
     errors = block_diag(*(fit.errors.reshape(len(fit.errors), -1) for fit in fits))
     return Fit(
