@@ -9,7 +9,7 @@ import pennylane as qml
 import scipy.optimize
 from pennylane import numpy as pnp
 
-from .problems import Problem, chain
+from benchmarks.problems import Problem, chain
 
 CHEMICAL_ACCURACY = 1.6e-3
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .problems import Problem, load_problem
-from .report import over_seeds, print_header, print_row, worker_pool
+from benchmarks.problems import Problem, load_problem
+from benchmarks.report import over_seeds, print_header, print_row, worker_pool
 
 
 def outcome(problem: Problem, options: dict, seed: int) -> tuple[float, float, bool, int]:

@@ -12,18 +12,18 @@ import pennylane as qml
 from qiskit.quantum_info import PTM, SuperOp
 from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
 
-from pennylane_povm.povms.effects import to_matrices
-from pennylane_povm.povms.povm import stack_padded
-from pennylane_povm.povms.stage import (
+from pennylane_povm.backends.pennylane.state_vector import StateVectorSampler
+from pennylane_povm.backends.qiskit.noise import simulator_noise
+from pennylane_povm.backends.simulation.collapse import sample_state
+from pennylane_povm.core.povms.effects import to_matrices
+from pennylane_povm.core.povms.povm import stack_padded
+from pennylane_povm.core.povms.stage import (
     IDEAL_CNOT,
     IDEAL_READOUT,
     ZERO_STATE,
     Stage,
     rotation_transfer,
 )
-from pennylane_povm.samplers.collapse import sample_state
-from pennylane_povm.samplers.qiskit_noise import simulator_noise
-from pennylane_povm.samplers.state_vector import StateVectorSampler
 
 # (system, ancilla): disjoint working edges, in the order of the chip's numbering.
 PAIRS = [(0, 1), (2, 3), (4, 7), (8, 9), (10, 12), (11, 14)]

@@ -14,8 +14,7 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-
-from .report import print_header, print_row
+from benchmarks.report import print_header, print_row
 
 TARGETS = {
     3: {"000": 1, "011": 1, "100": 1, "111": 1},

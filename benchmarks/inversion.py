@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .problems import Problem
+from benchmarks.problems import Problem
 
 _TO_Z = {
     "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),

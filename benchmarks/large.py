@@ -4,9 +4,9 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-from pennylane_povm.povms.detector import Site
-from pennylane_povm.samplers.base import Placed
-from pennylane_povm.samplers.state_vector import StateVectorSampler
+from pennylane_povm.backends.pennylane.state_vector import StateVectorSampler
+from pennylane_povm.core.engine.sampler import Placed
+from pennylane_povm.core.povms.detector import Site
 
 
 class ProductSampler(StateVectorSampler):

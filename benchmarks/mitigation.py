@@ -20,10 +20,9 @@ from qiskit_ibm_runtime import fake_provider
 from scipy.optimize import minimize
 
 import pennylane_povm as povm
-
-from .noisy_shots import FLIP, estimate
-from .problems import Problem, chain, load_problem
-from .report import mean_and_error, print_header, print_row, rounded
+from benchmarks.noisy_shots import FLIP, estimate
+from benchmarks.problems import Problem, chain, load_problem
+from benchmarks.report import mean_and_error, print_header, print_row, rounded
 
 PROBLEMS = {"H2": (2, 0.74, 1), "H4 two": (4, 1.0, 2), "H4 six": (4, 1.0, 6)}
 REMEDIES = {

@@ -12,11 +12,10 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-from pennylane_povm.samplers.base import billed_seconds
-
-from .inversion import inversion_costs
-from .problems import Problem, chain, load_problem
-from .report import mean_and_error, print_header, print_row, rounded
+from benchmarks.inversion import inversion_costs
+from benchmarks.problems import Problem, chain, load_problem
+from benchmarks.report import mean_and_error, print_header, print_row, rounded
+from pennylane_povm.core.engine.sampler import billed_seconds
 
 FLIP = 0.015
 DEPOLARISING = 0.02

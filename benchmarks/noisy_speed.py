@@ -14,12 +14,11 @@ from qiskit_aer import noise as aer_noise
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import pennylane_povm as povm
-from pennylane_povm.povms.povm import POVM
-from pennylane_povm.samplers.base import Journal, Request
-from pennylane_povm.samplers.choice import sampler_for
-
-from .problems import chain, random_ansatz_state
-from .report import print_header, print_row, rounded
+from benchmarks.problems import chain, random_ansatz_state
+from benchmarks.report import print_header, print_row, rounded
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.povms.povm import POVM
 
 FLIPS = 0.015
 DEPOLARISING = 0.005

@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane import numpy as pnp
 from scipy import sparse
 
-from .ansatze import Variational
+from benchmarks.ansatze import Variational
 
 Steps = Iterator[tuple[np.ndarray, float]]
 

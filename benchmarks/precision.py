@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .coverage import outcome
-from .problems import load_problem
-from .report import over_seeds, print_header, print_row, worker_pool
+from benchmarks.coverage import outcome
+from benchmarks.problems import load_problem
+from benchmarks.report import over_seeds, print_header, print_row, worker_pool
 
 CAP, BUDGET_SEEDS = 10_000_000, 6
 

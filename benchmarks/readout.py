@@ -14,10 +14,9 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-
-from .hanoi import aer_options, noisy_device
-from .problems import load_problem
-from .report import over_seeds, print_header, print_row, worker_pool
+from benchmarks.hanoi import aer_options, noisy_device
+from benchmarks.problems import load_problem
+from benchmarks.report import over_seeds, print_header, print_row, worker_pool
 
 SHOTS = 200_000
 COLUMNS = (

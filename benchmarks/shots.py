@@ -9,9 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .problems import BUILT_IN, Problem, load_problem
-from .report import mean_and_error, over_seeds, print_header, print_row, rounded, worker_pool
-from .true_variance import true_variance
+from benchmarks.problems import BUILT_IN, Problem, load_problem
+from benchmarks.report import (
+    mean_and_error,
+    over_seeds,
+    print_header,
+    print_row,
+    rounded,
+    worker_pool,
+)
+from benchmarks.true_variance import true_variance
 
 FRESH_SHOTS, MOST_COPIES, FROZEN_RUNS = 500_000, 20, 4
 

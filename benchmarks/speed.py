@@ -23,15 +23,14 @@ import pennylane as qml
 from pennylane import numpy as pnp
 
 import pennylane_povm as povm
-from pennylane_povm.estimation import weights
-from pennylane_povm.estimation.blockwise import program_for
-from pennylane_povm.observables import to_pauli_sums
-from pennylane_povm.povms.povm import POVM
-from pennylane_povm.samplers.collapse import sample_state
-
-from . import large
-from .problems import load_problem, random_ansatz_state
-from .report import print_header, print_row, rounded
+from benchmarks import large
+from benchmarks.problems import load_problem, random_ansatz_state
+from benchmarks.report import print_header, print_row, rounded
+from pennylane_povm.backends.simulation.collapse import sample_state
+from pennylane_povm.core.estimation import weights
+from pennylane_povm.core.estimation.blockwise import program_for
+from pennylane_povm.core.paulis.observables import to_pauli_sums
+from pennylane_povm.core.povms.povm import POVM
 
 SHOTS = 100_000
 
@@ -273,7 +272,7 @@ def fifty_qubits() -> None:
 def qiskit() -> None:
     from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
 
-    from pennylane_povm.samplers.qiskit import QiskitSampler
+    from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 
     rng, hamiltonian = np.random.default_rng(0), load_problem("H2").hamiltonian
     ansatz = [qml.X(0), qml.X(1), qml.DoubleExcitation(0.2, range(4))]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 import pennylane_povm as povm
-from pennylane_povm.adaptation.design import Design
-from pennylane_povm.adaptation.drawing import draw, fill
-from pennylane_povm.estimation.estimator import split_folds, weigh_round
-from pennylane_povm.observables import to_pauli_sums
-from pennylane_povm.povms.povm import stack_padded
-from pennylane_povm.samplers.collapse import sample_state
+from pennylane_povm.backends.simulation.collapse import sample_state
+from pennylane_povm.core.design.design import Design
+from pennylane_povm.core.design.drawing import draw, fill
+from pennylane_povm.core.estimation.cross_fitting import split_folds, weigh_round
+from pennylane_povm.core.paulis.observables import to_pauli_sums
+from pennylane_povm.core.povms.povm import stack_padded
 
 
 def true_variance(result: povm.Result, state: np.ndarray, copies: int, seed: int) -> float:

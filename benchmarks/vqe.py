@@ -19,10 +19,9 @@ import pennylane as qml
 from pennylane import numpy as pnp
 
 import pennylane_povm as povm
-
-from . import optimisers
-from .ansatze import COMPARED, NAMES, Variational, load
-from .report import mean_and_error, print_header, print_row, rounded
+from benchmarks import optimisers
+from benchmarks.ansatze import COMPARED, NAMES, Variational, load
+from benchmarks.report import mean_and_error, print_header, print_row, rounded
 
 CAP = 30_000_000
 # Each optimiser with its step sizes, the shots that it tries first, and the most steps of a run.

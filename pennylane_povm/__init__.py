@@ -4,21 +4,21 @@ Swap the device string for "povm.qubit", or wrap a device or QNode with `with_po
 """
 
 from . import plotting
-from .adaptation.options import Adapt
-from .calibration.calibration import Calibration
-from .calibration.calibrator import CalibrationPlan
-from .checks import POVMWarning
-from .optimisation.minimize import minimize
-from .optimisation.minimum import Minimum
+from .core.calibration.calibration import Calibration
+from .core.calibration.calibrator import CalibrationPlan
+from .core.checks import POVMWarning
+from .core.design.options import Adapt
+from .core.povms.dilation import Dilation
+from .core.povms.projective import Projective
+from .core.records.record import Record
+from .core.records.result import Result
+from .core.search.minimum import Minimum
 from .plugin.calibrating import calibrate
 from .plugin.device import with_povm
 from .plugin.estimate import estimate
 from .plugin.measurement import expval
+from .plugin.minimize import minimize
 from .plugin.planning import plan
-from .povms.dilation import Dilation
-from .povms.projective import Projective
-from .records.record import Record
-from .records.result import Result
 
 __all__ = [
     "Adapt",

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .calibration.calibration import Calibration
-from .estimation.estimator import shot_weights
-from .estimation.rounds import Round
-from .observables import to_pauli_sums
-from .optimisation.minimum import Minimum
-from .records.record import Record
-from .records.result import Result
+from .core.calibration.calibration import Calibration
+from .core.estimation.cross_fitting import shot_weights
+from .core.estimation.rounds import Round
+from .core.paulis.observables import to_pauli_sums
+from .core.records.record import Record
+from .core.records.result import Result
+from .core.search.minimum import Minimum
 
 __all__ = ["calibration", "convergence", "effects", "weights"]
 

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from pennylane_povm.compute import kernel
+from pennylane_povm.core.compute import kernel
 
 SCRIPT = """
 import sys

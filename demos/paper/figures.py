@@ -15,10 +15,9 @@ from matplotlib import pyplot
 from tqdm import tqdm
 
 from benchmarks.report import print_header, print_row, worker_pool
-from pennylane_povm.files import atomic_write
-
-from .curves import DEFAULTS, FIGURES, run
-from .states import PANELS
+from demos.paper.curves import DEFAULTS, FIGURES, run
+from demos.paper.states import PANELS
+from pennylane_povm.core.files import atomic_write
 
 ACCURACY = 1.59e-3
 TITLES = {

@@ -10,12 +10,12 @@ import numpy as np
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
-from ..adaptation.loop import Run
-from ..adaptation.schedule import LEAST_UNITS
-from ..calibration.calibrator import Calibrator
-from ..files import PathLike
-from ..mitigation.reference import Reference
-from ..samplers.base import Workload
+from ..core.calibration.calibrator import Calibrator
+from ..core.engine.loop import Run
+from ..core.engine.sampler import Workload
+from ..core.engine.steps import LEAST_UNITS
+from ..core.files import PathLike
+from ..core.mitigation.reference import Reference
 from .checkpoint import layout_from, numbered, reference_path
 from .evaluation import Evaluation
 from .goal import Goal

@@ -6,8 +6,8 @@ from typing import Any
 
 import pennylane as qml
 
-from ..calibration.calibration import Calibration
-from ..calibration.calibrator import CalibrationPlan
+from ..core.calibration.calibration import Calibration
+from ..core.calibration.calibrator import CalibrationPlan
 from .device import POVMDevice, with_povm
 from .qnodes import povm_device, read_call
 

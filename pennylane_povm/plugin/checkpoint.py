@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptation.loop import Run
-from ..adaptation.measuring import Draft
-from ..calibration.calibration import Calibration
-from ..calibration.calibrator import Probe
-from ..calibration.storage import experiment_from_json, experiment_to_json
-from ..files import (
+from ..core.calibration.calibration import Calibration
+from ..core.calibration.calibrator import Probe
+from ..core.calibration.storage import experiment_from_json, experiment_to_json
+from ..core.engine.journal import Entry, Period
+from ..core.engine.loop import Run
+from ..core.engine.measuring import Draft
+from ..core.engine.sampler import Placed, Sampler
+from ..core.files import (
     FileFormatError,
     PathLike,
     atomic_write,
@@ -26,11 +28,9 @@ from ..files import (
     label_to_json,
     reading,
 )
-from ..mitigation.origin import Origin
-from ..povms.detector import Site
-from ..records import storage
-from ..samplers.base import Placed, Sampler
-from ..samplers.journal import Entry, Period
+from ..core.mitigation.origin import Origin
+from ..core.povms.detector import Site
+from ..core.records import storage
 from .tasks import Task
 
 VERSION = 2  # of the `run` dictionary; version 1 did not say so

@@ -10,11 +10,12 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
-from ..calibration.calibration import Calibration
-from ..calibration.calibrator import CalibrationPlan
-from ..checks import warn
-from ..records.record import Record
-from ..samplers.base import Sampler
+from ..core.calibration.calibration import Calibration
+from ..core.calibration.calibrator import CalibrationPlan
+from ..core.checks import warn
+from ..core.engine.options import OPTION_NAMES, Options
+from ..core.engine.sampler import Sampler
+from ..core.records.record import Record
 from .batch import Batch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
@@ -22,7 +23,6 @@ from .goal import Goal
 from .gradients import with_checked_gradient
 from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals
-from .options import OPTION_NAMES, Options
 from .preprocessing import preprocess
 from .seeds import generator, is_traced_key
 from .session import Session

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..adaptation.schedule import LEAST_UNITS
-from ..checks import require_number, warn
-from ..files import PathLike
-from ..records.result import UNRELIABLE, Result
+from ..core.checks import require_number, warn
+from ..core.engine.steps import LEAST_UNITS
+from ..core.files import PathLike
+from ..core.progress import progress_bar
+from ..core.records.result import UNRELIABLE, Result
 from .batch import Batch
 from .goal import Goal
 from .inner import default_shots
 from .outputs import Outputs
-from .progress import progress_bar
 from .qnodes import Call, povm_device, read_call
 
 

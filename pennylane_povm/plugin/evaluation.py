@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptation.loop import Run
-from ..calibration.calibrator import CalibrationPlan
-from ..checks import warn
-from ..estimation.estimator import estimate_rounds
-from ..estimation.rounds import Round
-from ..estimation.statistics import Statistics
-from ..mitigation.origin import Origin
-from ..mitigation.reference import Reference
-from ..records.mitigating import Effects, unmitigated_values
-from ..records.record import Record, to_results
-from ..records.result import Result
+from ..core.calibration.calibrator import CalibrationPlan
+from ..core.checks import warn
+from ..core.engine.loop import Run
+from ..core.estimation.cross_fitting import estimate_rounds
+from ..core.estimation.rounds import Round
+from ..core.estimation.statistics import Statistics
+from ..core.mitigation.origin import Origin
+from ..core.mitigation.reference import Reference
+from ..core.records.mitigating import Effects, unmitigated_values
+from ..core.records.record import Record, to_results
+from ..core.records.result import Result
 from .tasks import Task
 
 _STALE = 2  # times `max_age`: a reference may be that old when a run of that length begins

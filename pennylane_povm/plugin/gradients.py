@@ -20,9 +20,9 @@ from pennylane.gradients import finite_diff, hadamard_grad, param_shift, spsa_gr
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..queuing import unrecorded
+from ..core.engine.options import Options
+from ..core.queuing import unrecorded
 from .measurement import POVMExpectation, with_plain_expvals
-from .options import Options
 from .preprocessing import Transformed
 from .quotient import mitigated_gradient
 from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables

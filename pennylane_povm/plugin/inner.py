@@ -10,16 +10,16 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
-from ..povms.choice import listed_families
-from ..povms.povm import POVM
-from ..povms.projective import Projective
-from ..povms.stage import has_ancilla
-from ..samplers.base import Sampler
-from ..samplers.capabilities import ONLY_PAULI_BASES
-from ..samplers.choice import sampler_for
-from ..samplers.device import DeviceSampler
-from ..samplers.state_vector import StateVectorSampler
-from .options import OPTION_NAMES, Options
+from ..backends.choice import sampler_for
+from ..backends.pennylane.capabilities import ONLY_PAULI_BASES
+from ..backends.pennylane.device import DeviceSampler
+from ..backends.pennylane.state_vector import StateVectorSampler
+from ..core.engine.options import OPTION_NAMES, Options
+from ..core.engine.sampler import Sampler
+from ..core.povms.choice import listed_families
+from ..core.povms.povm import POVM
+from ..core.povms.projective import Projective
+from ..core.povms.stage import has_ancilla
 
 _SEED_KEYWORDS = {
     "default.qubit": "seed",

@@ -12,18 +12,18 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
-from ..calibration.calibrator import CalibrationPlan
-from ..checks import warn
-from ..estimation.paulis import PauliSums
-from ..mitigation.angles import angles_of, fixed_angles, generic_angles, with_angles
-from ..mitigation.conserved import find_conserved
-from ..mitigation.origin import Proof
-from ..mitigation.projection import Projection
-from ..mitigation.ratio import Ratios
-from ..mitigation.reference import MOST_SIMULATED_WIRES, KnownState, Reference, require_few
-from ..mitigation.sector import NONE_FOUND, Sector
-from ..observables import to_pauli_sums
-from .options import Options
+from ..core.calibration.calibrator import CalibrationPlan
+from ..core.checks import warn
+from ..core.engine.options import Options
+from ..core.mitigation.origin import Proof
+from ..core.mitigation.projected import Ratios
+from ..core.mitigation.projection import Projection
+from ..core.mitigation.reference import MOST_SIMULATED_WIRES, KnownState, Reference, require_few
+from ..core.mitigation.sector import NONE_FOUND, Sector
+from ..core.paulis.angles import angles_of, fixed_angles, generic_angles, with_angles
+from ..core.paulis.conserved import find_conserved
+from ..core.paulis.observables import to_pauli_sums
+from ..core.paulis.sums import PauliSums
 from .preprocessing import as_written
 from .quotient import is_weighted
 from .tasks import Mitigation, Task

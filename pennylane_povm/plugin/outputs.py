@@ -9,12 +9,12 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 
-from ..checks import warn
-from ..records.mitigating import Effects
-from ..records.result import Progress, Result
+from ..core.checks import warn
+from ..core.estimation.propagation import linearise, propagate
+from ..core.records.mitigating import Effects
+from ..core.records.result import Progress, Result
 from .batch import Batch
 from .evaluation import further_shots
-from .propagation import linearise, propagate
 from .qnodes import Call
 
 _LEAST_ERROR = 1e-6  # relative; exact values are moved this far to see where they go

@@ -18,8 +18,8 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from ..queuing import unrecorded
-from ..samplers.capabilities import READOUTS, readouts_of, untransformed
+from ..backends.pennylane.capabilities import READOUTS, readouts_of, untransformed
+from ..core.queuing import unrecorded
 from .measurement import is_estimated, with_plain_expvals
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]

@@ -12,9 +12,9 @@ from pennylane.devices import ExecutionConfig
 from pennylane.gradients import finite_diff, param_shift, spsa_grad
 from pennylane.tape import QuantumScript
 
-from ..checks import warn
+from ..core.checks import warn
+from ..core.engine.options import Options
 from .measurement import observable_of
-from .options import Options
 from .preprocessing import Transformed
 
 _UNMITIGATED_VARIANCE = (

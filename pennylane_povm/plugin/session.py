@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from .. import limits
-from ..adaptation.allocation import pool_shots
-from ..adaptation.loop import Run
-from ..adaptation.memory import Memory, Recollection, choose_planner
-from ..calibration.calibration import Calibration
-from ..calibration.calibrator import CalibrationPlan, Calibrator
-from ..checks import warn
-from ..estimation.rounds import Round
-from ..mitigation.origin import Origin
-from ..mitigation.runs import ProjectedRun
-from ..observables import Conversions
-from ..povms.povm import POVM
-from ..queuing import unrecorded
-from ..records.record import Record
-from ..samplers.base import Journal, Sampler, Workload
+from ..core import limits
+from ..core.calibration.calibration import Calibration
+from ..core.calibration.calibrator import CalibrationPlan, Calibrator
+from ..core.checks import warn
+from ..core.design.allocation import pool_shots
+from ..core.engine.loop import Run
+from ..core.engine.memory import Memory, Recollection, choose_planner
+from ..core.engine.options import Options
+from ..core.engine.sampler import Journal, Sampler, Workload
+from ..core.estimation.rounds import Round
+from ..core.mitigation.origin import Origin
+from ..core.mitigation.runs import ProjectedRun
+from ..core.paulis.observables import Conversions
+from ..core.povms.povm import POVM
+from ..core.queuing import unrecorded
+from ..core.records.record import Record
 from .checkpoint import attach_checkpoint
 from .goal import Goal
 from .mitigator import Anchor, Mitigator
-from .options import Options
 from .preprocessing import Transformed
 from .tasks import Task, make_task, place_idle
 from .unfinished import Unfinished

@@ -10,19 +10,19 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from .. import limits
-from ..estimation.paulis import PauliSums
-from ..mitigation.angles import angles_of, fixed_angles
-from ..mitigation.conserved import Conserved, find_conserved
-from ..mitigation.origin import Proof
-from ..mitigation.ratio import Ratios
-from ..observables import Conversions, to_sentence
-from ..povms.choice import MIXED, ancillas_for, families_for
-from ..povms.detector import Site
-from ..povms.family import Family
-from ..samplers.base import Placed, Sampler, TooFewAncillasError
+from ..core import limits
+from ..core.engine.options import Options
+from ..core.engine.sampler import Placed, Sampler, TooFewAncillasError
+from ..core.mitigation.origin import Proof
+from ..core.mitigation.projected import Ratios
+from ..core.paulis.angles import angles_of, fixed_angles
+from ..core.paulis.conserved import Conserved, find_conserved
+from ..core.paulis.observables import Conversions, to_sentence
+from ..core.paulis.sums import PauliSums
+from ..core.povms.choice import MIXED, ancillas_for, families_for
+from ..core.povms.detector import Site
+from ..core.povms.family import Family
 from .measurement import observable_of
-from .options import Options
 from .preprocessing import as_written
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pennylane.tape import QuantumScript
 
-from ..samplers.base import Workload
+from ..core.engine.sampler import Workload
 
 
 def track_batch(tracker: Any) -> None:

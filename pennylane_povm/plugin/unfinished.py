@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from ..adaptation.loop import Run
-from ..adaptation.measuring import Draft
-from ..estimation.rounds import Round
-from ..samplers.journal import Entry
+from ..core.engine.journal import Entry
+from ..core.engine.loop import Run
+from ..core.engine.measuring import Draft
+from ..core.estimation.rounds import Round
 from .tasks import Task
 
 

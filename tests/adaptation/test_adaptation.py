@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pennylane_povm as povm
-from pennylane_povm.adaptation.schedule import LEAST_UNITS, next_step, round_sizes
-from pennylane_povm.adaptation.second_moment import moment_tensors, predicted_variance
-from pennylane_povm.estimation.states import StateModel
-from pennylane_povm.povms.effects import b_matrix
+from pennylane_povm.core.design.second_moment import moment_tensors, predicted_variance
+from pennylane_povm.core.engine.steps import LEAST_UNITS, next_step, round_sizes
+from pennylane_povm.core.estimation.states import StateModel
+from pennylane_povm.core.povms.effects import b_matrix
 from tests.helpers import (
     H2_ANGLE,
     agrees,

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.adaptation.angles import TiltedCost, from_vectors, to_vectors
-from pennylane_povm.adaptation.drawing import allot
-from pennylane_povm.estimation.tilted_settings import Dictionary
+from pennylane_povm.core.design.angles import TiltedCost, from_vectors, to_vectors
+from pennylane_povm.core.design.drawing import allot
+from pennylane_povm.core.estimation.tilted_settings import Dictionary
 from tests.helpers import random_state, string_moments
 
 seeds = st.integers(0, 2**32)

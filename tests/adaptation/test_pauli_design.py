@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.adaptation.letters import cover, exchange
-from pennylane_povm.adaptation.pauli_design import PauliCost, PauliDesign
-from pennylane_povm.estimation.block_diagonal import BlockDiagonal
-from pennylane_povm.estimation.groups import group_terms
-from pennylane_povm.estimation.paulis import pack
+from pennylane_povm.core.design.letters import cover, exchange
+from pennylane_povm.core.design.pauli_design import PauliCost, PauliDesign
+from pennylane_povm.core.estimation.block_diagonal import BlockDiagonal
+from pennylane_povm.core.estimation.groups import group_terms
+from pennylane_povm.core.paulis.sums import pack
 from tests.helpers import random_state, random_sums, string_moments
 
 seeds = st.integers(0, 2**32)

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pennylane_povm as povm
-from pennylane_povm.calibration.experiments import Experiment
-from pennylane_povm.calibration.probes import Probe
-from pennylane_povm.povms.detector import Site
-from pennylane_povm.samplers.base import Placed
+from pennylane_povm.core.calibration.experiments import Experiment
+from pennylane_povm.core.calibration.probes import Probe
+from pennylane_povm.core.engine.sampler import Placed
+from pennylane_povm.core.povms.detector import Site
 from tests.helpers import agrees, h2, h2_ansatz, measure, noisy, qnode
 
 pytestmark = pytest.mark.filterwarnings("error::pennylane_povm.POVMWarning", "ignore:Too few shots")

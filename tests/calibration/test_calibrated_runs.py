@@ -8,7 +8,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm.povms.detector import Response
+from pennylane_povm.core.povms.detector import Response
 from tests.helpers import FRAGILE, H3, agrees, ansatz3, exact, flip_noise, measure, noisy, qnode
 
 pytestmark = pytest.mark.filterwarnings("error::pennylane_povm.POVMWarning")

@@ -10,7 +10,7 @@ from qiskit.primitives import BitArray, StatevectorSampler
 from qiskit.result import Counts
 
 import pennylane_povm as povm
-from pennylane_povm.counts import parse_counts
+from pennylane_povm.core.counts import parse_counts
 from tests.helpers import agrees, measure, noisy
 
 

@@ -8,10 +8,10 @@ from scipy.stats import chisquare
 
 from benchmarks.hanoi import PAIRS, NoisyDetectorSampler, true_effects
 from pennylane_povm import Dilation
-from pennylane_povm.povms.povm import LocalPOVM
-from pennylane_povm.povms.stage import ZERO_STATE
-from pennylane_povm.samplers.base import Journal, Request
-from pennylane_povm.samplers.choice import sampler_for
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.povms.povm import LocalPOVM
+from pennylane_povm.core.povms.stage import ZERO_STATE
 
 
 @pytest.mark.parametrize("real", [True, False])

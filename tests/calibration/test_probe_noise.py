@@ -5,9 +5,9 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm.povms.choice import as_family
-from pennylane_povm.povms.povm import LocalPOVM
-from pennylane_povm.povms.stage import StageNoise, ideal_noise, stage_effects
+from pennylane_povm.core.povms.choice import as_family
+from pennylane_povm.core.povms.povm import LocalPOVM
+from pennylane_povm.core.povms.stage import StageNoise, ideal_noise, stage_effects
 
 DAMPING = 0.1
 

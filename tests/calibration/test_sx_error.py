@@ -11,9 +11,9 @@ from qiskit.quantum_info import DensityMatrix
 from qiskit_aer import noise
 
 import pennylane_povm as povm
-from pennylane_povm.calibration.experiments import Counts, Experiment
-from pennylane_povm.calibration.sx_error import fit_sx
-from pennylane_povm.povms.detector import Site
+from pennylane_povm.core.calibration.experiments import Counts, Experiment
+from pennylane_povm.core.calibration.sx_error import fit_sx
+from pennylane_povm.core.povms.detector import Site
 from tests.helpers import agrees, qnode
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/calibration-v3.json"

@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pennylane_povm import Calibration, Dilation, Projective
-from pennylane_povm.calibration.calibration import with_latest
-from pennylane_povm.calibration.experiments import Counts, Experiment, model_experiments
-from pennylane_povm.calibration.model import gate_channel
-from pennylane_povm.estimation.rounds import Round
-from pennylane_povm.povms.detector import Site
-from pennylane_povm.povms.effects import pauli_basis, to_matrices
-from pennylane_povm.povms.povm import LocalPOVM
+from pennylane_povm.core.calibration.calibration import with_latest
+from pennylane_povm.core.calibration.experiments import Counts, Experiment, model_experiments
+from pennylane_povm.core.calibration.model import gate_channel
+from pennylane_povm.core.estimation.rounds import Round
+from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.povms.effects import pauli_basis, to_matrices
+from pennylane_povm.core.povms.povm import LocalPOVM
 from tests.helpers import from_matrices
 
 PAIR, ALONE = Site(0, 1), Site(0)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pennylane_povm import Projective
-from pennylane_povm.adaptation.design import Design
-from pennylane_povm.adaptation.drawing import draw
-from pennylane_povm.estimation.rounds import Round
-from pennylane_povm.estimation.shots import Batch, Strata
-from pennylane_povm.povms.detector import Response, Site
-from pennylane_povm.povms.effects import PAULIS
-from pennylane_povm.povms.povm import POVM
-from pennylane_povm.povms.projective import with_bases
-from pennylane_povm.povms.stage import StageNoise, stage_effects
+from pennylane_povm.core.design.design import Design
+from pennylane_povm.core.design.drawing import draw
+from pennylane_povm.core.estimation.rounds import Round
+from pennylane_povm.core.estimation.shots import Batch, Strata
+from pennylane_povm.core.povms.detector import Response, Site
+from pennylane_povm.core.povms.effects import PAULIS
+from pennylane_povm.core.povms.povm import POVM
+from pennylane_povm.core.povms.projective import with_bases
+from pennylane_povm.core.povms.stage import StageNoise, stage_effects
 from tests.helpers import all_outcomes
 
 

@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pennylane_povm import Dilation, Projective
-from pennylane_povm.estimation.blocks import choose_blocks
-from pennylane_povm.estimation.blockwise import program_for
-from pennylane_povm.estimation.duals import Duals
-from pennylane_povm.estimation.frames import build_frame
-from pennylane_povm.estimation.rounds import RandomSample, Training
-from pennylane_povm.estimation.shots import Strata
-from pennylane_povm.estimation.states import StateModel, learn_state
-from pennylane_povm.estimation.statistics import Statistics
-from pennylane_povm.povms.effects import pauli_basis
-from pennylane_povm.povms.povm import POVM, LocalPOVM
+from pennylane_povm.core.estimation.blocks import choose_blocks
+from pennylane_povm.core.estimation.blockwise import program_for
+from pennylane_povm.core.estimation.duals import Duals
+from pennylane_povm.core.estimation.frames import build_frame
+from pennylane_povm.core.estimation.rounds import RandomSample, Training
+from pennylane_povm.core.estimation.shots import Strata
+from pennylane_povm.core.estimation.states import StateModel, learn_state
+from pennylane_povm.core.estimation.statistics import Statistics
+from pennylane_povm.core.povms.effects import pauli_basis
+from pennylane_povm.core.povms.povm import POVM, LocalPOVM
 from tests.helpers import all_outcomes, dense, random_state, random_sums
 
 seeds = st.integers(0, 2**32)

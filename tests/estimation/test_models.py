@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from pennylane_povm.estimation import mps
-from pennylane_povm.estimation.dephased import model_terms
-from pennylane_povm.estimation.groups import group_terms
-from pennylane_povm.estimation.rounds import Training
-from pennylane_povm.estimation.states import fit_bloch
-from pennylane_povm.estimation.tilted_settings import Dictionary
+from pennylane_povm.core.estimation import mps
+from pennylane_povm.core.estimation.dephased import model_terms
+from pennylane_povm.core.estimation.groups import group_terms
+from pennylane_povm.core.estimation.rounds import Training
+from pennylane_povm.core.estimation.states import fit_bloch
+from pennylane_povm.core.estimation.tilted_settings import Dictionary
 from tests.estimation.exact import KnownDetector, chances, design_of, measure_design
 from tests.helpers import random_state, random_sums, string_moments
 

@@ -9,14 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pennylane_povm.adaptation.letters import cover
-from pennylane_povm.estimation import groups, sensitivity
-from pennylane_povm.estimation.estimator import estimate_last_round, split_folds
-from pennylane_povm.estimation.paulis import PauliSums
-from pennylane_povm.estimation.rounds import Round
-from pennylane_povm.estimation.shots import RandomShots
-from pennylane_povm.estimation.splitting import UncoveredError
-from pennylane_povm.povms.povm import POVM
+from pennylane_povm.core.design.letters import cover
+from pennylane_povm.core.estimation import groups, sensitivity
+from pennylane_povm.core.estimation.cross_fitting import estimate_last_round, split_folds
+from pennylane_povm.core.estimation.rounds import Round
+from pennylane_povm.core.estimation.shots import RandomShots
+from pennylane_povm.core.estimation.splitting import UncoveredError
+from pennylane_povm.core.paulis.sums import PauliSums
+from pennylane_povm.core.povms.povm import POVM
 from tests.estimation.exact import KnownDetector, design_of, exact_moments, measure_design
 from tests.helpers import dense, random_state, random_sums
 

@@ -7,11 +7,11 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm.estimation import estimator
-from pennylane_povm.estimation.rounds import Round
-from pennylane_povm.estimation.shots import RandomShots
-from pennylane_povm.observables import to_pauli_sums
-from pennylane_povm.povms.povm import POVM
+from pennylane_povm.core.estimation import cross_fitting as estimator
+from pennylane_povm.core.estimation.rounds import Round
+from pennylane_povm.core.estimation.shots import RandomShots
+from pennylane_povm.core.paulis.observables import to_pauli_sums
+from pennylane_povm.core.povms.povm import POVM
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")

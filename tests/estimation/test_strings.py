@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from pennylane_povm.estimation.block_diagonal import BlockDiagonal, diagonal_entries
-from pennylane_povm.estimation.paulis import (
+from pennylane_povm.core.estimation.block_diagonal import BlockDiagonal, diagonal_entries
+from pennylane_povm.core.paulis.sums import (
     find_mismatches,
     multiply_strings,
     pack,
     unique_rows,
     unpack,
 )
-from pennylane_povm.povms.effects import PAULIS
+from pennylane_povm.core.povms.effects import PAULIS
 
 seeds = st.integers(0, 2**32)
 

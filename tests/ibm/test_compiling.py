@@ -12,8 +12,9 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_povm as povm
-from pennylane_povm.samplers import qiskit_circuits, qiskit_layout
-from pennylane_povm.samplers.qiskit import QiskitSampler
+from pennylane_povm.backends.qiskit import circuits as qiskit_circuits
+from pennylane_povm.backends.qiskit import layout as qiskit_layout
+from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 
 WIRES = [0, 1, 2, 3]
 

@@ -5,11 +5,12 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm.povms.stage import Stage
-from pennylane_povm.samplers import qiskit_limits, qiskit_services
-from pennylane_povm.samplers.base import Request
-from pennylane_povm.samplers.choice import sampler_for
-from pennylane_povm.samplers.journal import Journal
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.backends.qiskit import limits as qiskit_limits
+from pennylane_povm.backends.qiskit import services as qiskit_services
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.engine.sampler import Request
+from pennylane_povm.core.povms.stage import Stage
 from tests.helpers import agrees
 from tests.ibm.problems import TRUTH, estimate, pair, plan
 

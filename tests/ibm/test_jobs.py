@@ -9,8 +9,8 @@ import pytest
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 import pennylane_povm as povm
-from pennylane_povm.optimisation.objective import Objective
-from pennylane_povm.samplers import qiskit_limits
+from pennylane_povm.backends.qiskit import limits as qiskit_limits
+from pennylane_povm.plugin.objective import Objective
 from tests.helpers import agrees
 from tests.ibm.problems import OBSERVABLE, TRUTH, TWO_ROUNDS, estimate, pair
 

@@ -7,7 +7,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm.samplers.embedding import embed
+from pennylane_povm.backends.qiskit.embedding import embed
 from tests.helpers import agrees
 from tests.ibm.cloud import jittered
 from tests.ibm.problems import TRUTH, TWO_ROUNDS, estimate, pair, plan, ring

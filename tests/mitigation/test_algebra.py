@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.mitigation.algebra import anticommute, applied
-from pennylane_povm.mitigation.clifford import stabilisers_after
-from pennylane_povm.mitigation.projection import COSETS, Projection, _detecting_subgroup
-from pennylane_povm.mitigation.sector import Sector
-from pennylane_povm.mitigation.stabilisers import Stabilisers
-from pennylane_povm.povms.effects import PAULIS
+from pennylane_povm.core.mitigation.projection import COSETS, Projection, _detecting_subgroup
+from pennylane_povm.core.mitigation.sector import Sector
+from pennylane_povm.core.paulis.algebra import anticommute, applied
+from pennylane_povm.core.paulis.clifford import stabilisers_after
+from pennylane_povm.core.paulis.stabilisers import Stabilisers
+from pennylane_povm.core.povms.effects import PAULIS
 from tests.helpers import dense, random_state, random_sums
 from tests.mitigation.exact import projector
 

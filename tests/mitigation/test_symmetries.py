@@ -116,7 +116,7 @@ def test_many_generators_that_are_not_diagonal():
 
 def test_the_error_of_the_drawn_cosets_is_in_the_error_bar(monkeypatch):
     # A quarter of these counts lie in one other sector, which a small subgroup may well miss.
-    monkeypatch.setattr("pennylane_povm.mitigation.projection._SAMPLED_TERMS", 0)
+    monkeypatch.setattr("pennylane_povm.core.mitigation.projection._SAMPLED_TERMS", 0)
     wires, scores = 16, []
     symmetries = [(qml.Z(wire), 1) for wire in range(1, wires)]
     for error in np.random.default_rng(0).integers(2, size=(60, wires - 1)):

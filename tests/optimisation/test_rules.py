@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
-from pennylane_povm.optimisation.ansatz import Ansatz
-from pennylane_povm.optimisation.rules import shift_rule
-from pennylane_povm.optimisation.stencil import Allotment, Energies, Pair, Stencil
+from pennylane_povm.core.search.rules import shift_rule
+from pennylane_povm.core.search.stencil import Allotment, Energies, Pair, Stencil
+from pennylane_povm.plugin.ansatz import Ansatz
 from tests.helpers import H3, h2
 
 SINGLES, DOUBLES = qml.qchem.excitations(2, 4)

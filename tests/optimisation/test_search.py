@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pennylane_povm.optimisation.model import fit
-from pennylane_povm.optimisation.rules import shift_rule
-from pennylane_povm.optimisation.search import Search
-from pennylane_povm.optimisation.stencil import Allotment, Energies, Pair, Stencil
+from pennylane_povm.core.search.model import fit
+from pennylane_povm.core.search.rules import shift_rule
+from pennylane_povm.core.search.search import Search
+from pennylane_povm.core.search.stencil import Allotment, Energies, Pair, Stencil
 
 ROTATION = shift_rule(((1.0,),))
 
@@ -92,7 +92,7 @@ def test_learning_of_redundancy_saves_shots(monkeypatch):
     assert all(search.converged and search.flat >= 3 for search in searches)
     assert all(1 - np.cos(search.x.sum() - 1) < 0.01 for search in searches)
     monkeypatch.setattr(
-        "pennylane_povm.optimisation.search.with_redundancy", lambda posterior, *_: posterior
+        "pennylane_povm.core.search.search.with_redundancy", lambda posterior, *_: posterior
     )
     assert sum(search.converged for search, _ in runs(2 * int(np.median(spent)))) <= 1
 

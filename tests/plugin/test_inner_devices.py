@@ -11,8 +11,8 @@ from pennylane.devices.capabilities import DeviceCapabilities, OperatorPropertie
 from pennylane.exceptions import DeviceError
 
 import pennylane_povm as povm
-from pennylane_povm.compute import map_threads
-from pennylane_povm.samplers.capabilities import CLIFFORD, ROTATIONS
+from pennylane_povm.backends.pennylane.capabilities import CLIFFORD, ROTATIONS
+from pennylane_povm.core.compute import map_threads
 
 WIRES = ["b", "idle", 0, "a"]
 MEASUREMENTS = ("SampleMP", "CountsMP", "ProbabilityMP")

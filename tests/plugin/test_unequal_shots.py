@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
-from pennylane_povm.adaptation.allocation import pool_shots
+from pennylane_povm.core.design.allocation import pool_shots
 from pennylane_povm.plugin.goal import Goal
 from tests.helpers import H3, ansatz3, exact, qnode
 

@@ -7,9 +7,9 @@ from scipy.optimize import least_squares
 from scipy.stats import unitary_group
 
 from pennylane_povm import Dilation, Projective
-from pennylane_povm.povms import simplex
-from pennylane_povm.povms.effects import b_matrix, to_matrices
-from pennylane_povm.povms.povm import LocalPOVM
+from pennylane_povm.core.povms import simplex
+from pennylane_povm.core.povms.effects import b_matrix, to_matrices
+from pennylane_povm.core.povms.povm import LocalPOVM
 from tests.helpers import from_matrices
 
 seeds = st.integers(0, 2**32)

@@ -6,8 +6,8 @@ import pennylane as qml
 import pytest
 
 import pennylane_povm as povm
-from pennylane_povm import compute
-from pennylane_povm.estimation import estimator
+from pennylane_povm.core import compute
+from pennylane_povm.core.estimation import cross_fitting as estimator
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure, noisy, random_state
 
 

@@ -5,9 +5,9 @@ from functools import reduce
 import numpy as np
 from scipy.stats import chisquare
 
-from pennylane_povm.povms.stage import Stage
-from pennylane_povm.samplers.base import Journal, Request
-from pennylane_povm.samplers.noisy_state import StateCache
+from pennylane_povm.backends.simulation.noisy_state import StateCache
+from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.povms.stage import Stage
 
 
 def random_request(placed, steps, repeats=(3_000, 1, 5_000), rows=3, blank=False, seed=0):

@@ -12,11 +12,11 @@ from qiskit_aer import AerSimulator
 from qiskit_aer import noise as errors
 from qiskit_ibm_runtime.fake_provider import FakeHanoiV2, FakeLagosV2, FakeManilaV2
 
-from pennylane_povm.samplers import aer
-from pennylane_povm.samplers.aer_noise import fake_noise
-from pennylane_povm.samplers.choice import sampler_for
-from pennylane_povm.samplers.qiskit import QiskitSampler
-from pennylane_povm.samplers.qiskit_noise import simulator_noise
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.backends.qiskit import aer
+from pennylane_povm.backends.qiskit.aer_noise import fake_noise
+from pennylane_povm.backends.qiskit.noise import simulator_noise
+from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from tests.helpers import measure, random_state
 from tests.samplers.exact import (
     assert_distribution,

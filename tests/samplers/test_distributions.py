@@ -5,13 +5,14 @@ import pennylane as qml
 import pytest
 from scipy.stats import chisquare
 
-from pennylane_povm import Dilation, Projective, compute
-from pennylane_povm.povms.povm import POVM, LocalPOVM, stack_padded
-from pennylane_povm.samplers.base import Journal, Request
-from pennylane_povm.samplers.choice import sampler_for
-from pennylane_povm.samplers.collapse import sample_state
-from pennylane_povm.samplers.device import DeviceSampler
-from pennylane_povm.samplers.qiskit import QiskitSampler
+from pennylane_povm import Dilation, Projective
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.backends.pennylane.device import DeviceSampler
+from pennylane_povm.backends.qiskit.sampler import QiskitSampler
+from pennylane_povm.backends.simulation.collapse import sample_state
+from pennylane_povm.core import compute
+from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.povms.povm import POVM, LocalPOVM, stack_padded
 from tests.helpers import all_outcomes, ansatz3, flip_noise, measure, random_state
 
 WIRES = ["b", 0, "a"]

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.samplers import noisy_state
-from pennylane_povm.samplers.channels import NeedsCircuits
-from pennylane_povm.samplers.choice import sampler_for
-from pennylane_povm.samplers.device import DeviceSampler, stage_gates
+from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.backends.pennylane.device import DeviceSampler, stage_gates
+from pennylane_povm.backends.simulation import noisy_state
+from pennylane_povm.backends.simulation.channels import NeedsCircuits
 from tests.helpers import FRAGILE, agrees, exact, flip_noise, measure, random_state
 from tests.samplers.exact import (
     assert_distribution,

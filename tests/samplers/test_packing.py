@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.samplers.packing import Demand, count_circuits, pack
+from pennylane_povm.backends.qiskit.packing import Demand, count_circuits, pack
 
 
 def demand(totals, shots=10**7, circuits=10**6):

@@ -13,13 +13,13 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeAthensV2, FakeHanoiV2, FakeManilaV2
 
 import pennylane_povm as povm
-from pennylane_povm.povms.stage import Stage
-from pennylane_povm.samplers import qiskit_limits
-from pennylane_povm.samplers.base import Request
-from pennylane_povm.samplers.journal import Journal
-from pennylane_povm.samplers.qiskit import QiskitSampler
-from pennylane_povm.samplers.qiskit_noise import simulator_noise
-from pennylane_povm.samplers.qiskit_services import LocalService
+from pennylane_povm.backends.qiskit import limits as qiskit_limits
+from pennylane_povm.backends.qiskit.noise import simulator_noise
+from pennylane_povm.backends.qiskit.sampler import QiskitSampler
+from pennylane_povm.backends.qiskit.services import LocalService
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.engine.sampler import Request
+from pennylane_povm.core.povms.stage import Stage
 from tests.helpers import H3, agrees, ansatz3, exact, flip_noise, measure, qnode
 
 AER = {"wires": 3, "device": "qiskit.aer", "shots_per_setting": 20}

@@ -1,1 +1,0 @@
-"""The round loop: how many shots, with which POVM, and how much each round counts."""

@@ -1,0 +1,41 @@
+"""Which sampler serves which device."""
+
+from typing import Any
+
+import pennylane as qml
+
+from ..core.engine.sampler import Sampler
+from .pennylane.device import DeviceSampler
+from .pennylane.mixed import MixedSampler
+from .pennylane.state_vector import StateVectorSampler
+
+# Exact types: a device with added noise is a subclass that keeps the original's name.
+_STATE_VECTOR_TYPES = {
+    "pennylane.devices.default_qubit.DefaultQubit",
+    "pennylane_lightning.lightning_qubit.lightning_qubit.LightningQubit",
+}
+
+
+def sampler_for(device: Any) -> Sampler:
+    """The fastest sampler that honours all of the device's noise."""
+    if not isinstance(device, qml.devices.Device):
+        device = qml.devices.LegacyDeviceFacade(device)
+    if isinstance(device, qml.devices.DefaultMixed):
+        return MixedSampler(device)
+    if f"{type(device).__module__}.{type(device).__name__}" in _STATE_VECTOR_TYPES:
+        return StateVectorSampler(device)
+    plugin = getattr(device, "target_device", device)
+    if not any(base.__module__.startswith("pennylane_qiskit") for base in type(plugin).__mro__):
+        return DeviceSampler(device)
+    if getattr(plugin, "short_name", "") == "qiskit.basicsim":  # SamplerV2 cannot run on it
+        return DeviceSampler(device)
+    if hasattr(device, "original_device"):
+        raise ValueError(
+            f"Transforms applied to the Qiskit device ({device.transform}) would be skipped. "
+            "Apply them to the QNode, or pass Qiskit's own noise_model= to the device."
+        )
+    # Qiskit takes seconds to import.
+    from .qiskit import aer
+    from .qiskit import sampler as qiskit
+
+    return aer.AerSampler(plugin) if aer.is_plain_device(plugin) else qiskit.QiskitSampler(plugin)

@@ -1,0 +1,1 @@
+"""Samplers for PennyLane's devices."""

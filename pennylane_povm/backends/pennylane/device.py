@@ -1,0 +1,240 @@
+"""The sampler for any PennyLane device: append the sampled rotations and read the bits."""
+
+import inspect
+import threading
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from numbers import Real
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import DefaultMixed, DefaultQubit
+from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
+
+from pennylane_povm.core import limits
+from pennylane_povm.core.engine.sampler import Journal, Placed, Request, Sampler, Workload
+from pennylane_povm.core.paulis.sums import unique_rows
+from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.queuing import unrecorded
+
+from ..ancillas import allocate_labels
+from .capabilities import (
+    CLIFFORD,
+    QUARTER,
+    READOUTS,
+    ROTATIONS,
+    bits_of,
+    check_circuit,
+    entangler_of,
+    readouts_of,
+    rotation_of,
+    untransformed,
+)
+
+_BATCH_ENTRIES = 2**22  # of all the density matrices that one tape may hold
+# Devices keep state while they execute, so threads take turns. A lock lives while it is in use.
+_LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_LOCKS_LOCK = threading.Lock()
+
+
+class DeviceSampler(Sampler):
+    """Merges equal settings, and where it is safe sends many settings as one broadcast tape."""
+
+    def __init__(self, device: qml.devices.Device) -> None:
+        self.backend = device.name
+        # Its outcomes are all 0, which no calibration could undo.
+        self.noiseless = device.name == "null.qubit"
+        self._device = device
+        self._trial_wires = list(device.wires or range(2))[:2]
+
+    @property
+    def is_clifford(self) -> bool:
+        """Whether the device can measure in the bases X, Y and Z, but in no others."""
+        with suppress(DeviceError):  # without shots such a device still serves
+            return self._rotation == CLIFFORD
+        return False
+
+    @cached_property
+    def _readouts(self) -> list[str]:
+        return list(readouts_of(untransformed(self._device), self._trial_wires))
+
+    @cached_property
+    def _rotation(self) -> str:
+        return rotation_of(untransformed(self._device), self._readouts[0], self._trial_wires[0])
+
+    @cached_property
+    def _entangler(self) -> str:
+        return entangler_of(untransformed(self._device), self._readouts[0], self._trial_wires)
+
+    def place(
+        self,
+        operations: Sequence[Operator],
+        wires: Sequence[Hashable],
+        ancillas: Mapping[Hashable, Hashable | None],
+    ) -> Placed:
+        placed = Placed(allocate_labels(wires, ancillas, self._device.wires), list(operations))
+        self._check_size(placed)
+        check_circuit(self._device, operations, READOUTS[self._readouts[0]](wires))
+        site = max(placed.sites, key=lambda site: site.ancilla is not None)
+        # This raises if the device lacks the gates of a stage.
+        self._gates(site, "s" if site.ancilla is None else "c", np.zeros((1, 3)))
+        return placed
+
+    def run(
+        self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
+    ) -> list[np.ndarray]:
+        for request in requests:
+            DeviceSampler._check_size(self, request.placed)
+        batches = [(n, *batch) for n, r in enumerate(requests) for batch in self._batches(r)]
+        results = self._execute([(requests[n], s, rows.shape[1]) for n, s, rows in batches], rng)
+        flips = readout_flips(self._device)
+        outcomes = [np.empty((r.shots, len(r.stages)), np.uint8) for r in requests]
+        for (n, _, rows), result in zip(batches, results, strict=True):
+            bits = bits_of(self._readouts[0], result, rows.size, len(requests[n].read_out))
+            bits = bits.reshape(*rows.shape, -1)
+            if flips:
+                bits = bits ^ (rng.random(bits.shape) < flips)
+            # Some devices sort their samples, which would make the folds differ.
+            shuffled = rng.permuted(rows, axis=1)
+            outcomes[n][shuffled] = requests[n].outcomes_of(bits)
+        return outcomes
+
+    def workload(self, requests: Sequence[Request]) -> Workload:
+        circuits = sum(len(_distinct(request)[0]) for request in requests)
+        return Workload(1, circuits, sum(request.shots for request in requests))
+
+    def _execute(
+        self, batches: Sequence[tuple[Request, np.ndarray, int]], rng: np.random.Generator
+    ) -> Any:
+        tapes = [self._tape(*batch) for batch in batches]
+        try:
+            with _borrowed(self._device, rng):
+                results = qml.execute(tapes, self._device, diff_method=None, cache=False)
+        except NotImplementedError:
+            # Braket declares `qml.sample`, and refuses it for bare wires as it builds the task.
+            if len(self._readouts) == 1 or any(len(settings) > 1 for _, settings, _ in batches):
+                raise
+        else:
+            del self._readouts[1:]  # this one works, so a later failure has another cause
+            return results
+        del self._readouts[0]
+        return self._execute(batches, rng)
+
+    @unrecorded()
+    def _tape(self, request: Request, settings: np.ndarray, shots: int) -> qml.tape.QuantumScript:
+        operations = [] if request.blank else list(request.placed.circuit)
+        sites = request.placed.sites
+        for site, stage, column in zip(sites, request.stages, settings.T, strict=True):
+            angles = stage.angles[column].transpose(1, 2, 0)
+            operations += self._gates(
+                site, stage.steps, angles if len(settings) > 1 else angles[..., 0]
+            )
+        measurements = READOUTS[self._readouts[0]](request.read_out)
+        return qml.tape.QuantumScript(operations, measurements, shots=int(shots))
+
+    def _gates(self, site: Site, steps: str, angles: np.ndarray) -> list[Operator]:
+        entangler = self._entangler if "c" in steps else "CNOT"
+        return stage_gates(site, steps, angles, self._rotation, entangler)
+
+    def _check_size(self, placed: Placed) -> None:
+        if isinstance(self._device, DefaultMixed):
+            limits.require(
+                sum(1 if site.ancilla is None else 2 for site in placed.sites),
+                limits.DENSITY_MATRIX_WIRES,
+                "wires and ancillas for a density matrix",
+                'Try device="qiskit.aer".',
+            )
+
+    def _batches(self, request: Request) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Distinct settings (D, wires) that get equal shots, and the request's rows (D, shots).
+
+        Cutting each setting's shots into powers of two leaves few distinct numbers of shots.
+        """
+        first, index = _distinct(request)
+        per_shot = np.repeat(index, request.repeats)
+        rows, counts = np.argsort(per_shot, kind="stable"), np.bincount(per_shot)
+        starts = counts.cumsum() - counts
+        most = _BATCH_ENTRIES >> 2 * len(request.read_out)
+        # A transform would see all the angles at once, and other devices may not broadcast.
+        native = isinstance(self._device, DefaultQubit | DefaultMixed)
+        native &= (self._rotation, self._readouts[0]) == ("Rot", "sample(wires)")
+        if most < 2 or not native or hasattr(self._device, "original_device"):
+            for one in np.flatnonzero(counts):
+                yield request.settings[first[[one]]], rows[None, starts[one] :][:, : counts[one]]
+            return
+        unit = np.gcd.reduce(counts)
+        for power in range(int(counts.max() // unit).bit_length()):
+            chosen, shots = np.flatnonzero((counts // unit) >> power & 1), unit << power
+            for low in range(0, len(chosen), most):
+                part = chosen[low : low + most]
+                yield request.settings[first[part]], rows[starts[part, None] + np.arange(shots)]
+            starts[chosen] += shots
+
+
+@unrecorded()
+def stage_gates(
+    site: Site, steps: str, angles: np.ndarray, rotation: str = "Rot", entangler: str = "CNOT"
+) -> list[Operator]:
+    """A stage as PennyLane gates, for angles (rotations, 3) or (rotations, 3, batch)."""
+    rotate, rows, gates = ROTATIONS[rotation], iter(angles), []
+    qubit, ancilla = [site.qubit], [site.ancilla]
+    for step in steps:
+        if step != "c":
+            gates += rotate(*next(rows), qubit if step == "s" else ancilla)
+        elif entangler == "CNOT":
+            gates.append(qml.CNOT(qubit + ancilla))
+        else:
+            before, after = (rotate(0.0, turn, 0.0, ancilla) for turn in (-QUARTER, QUARTER))
+            gates += [*before, qml.CZ(qubit + ancilla), *after]
+    return gates
+
+
+def readout_flips(device: Any) -> float:
+    """The `readout_prob` of default.mixed: the chance that each bit is reported wrongly."""
+    with _lock_of(device):
+        chance = device.readout_err if isinstance(device, DefaultMixed) else None
+    return float(chance) if isinstance(chance, Real) else 0.0
+
+
+def is_patched(target: Any, methods: Sequence[str] = ("execute", "preprocess")) -> bool:
+    """Whether the object hides a method of its class, or one of `methods` is foreign to it."""
+    kind = type(target)
+    package = kind.__module__.partition(".")[0]
+    return any(inspect.isfunction(getattr(kind, name, None)) for name in vars(target)) or not all(
+        inspect.isfunction(method) and method.__globals__["__name__"].partition(".")[0] == package
+        for method in (getattr(kind, name) for name in methods)
+    )
+
+
+def _lock_of(device: Any) -> Any:
+    with _LOCKS_LOCK:
+        return _LOCKS.setdefault(id(device), threading.RLock())
+
+
+@contextmanager
+def _borrowed(device: Any, rng: np.random.Generator) -> Iterator[None]:
+    """Sole use of the device, seeded from `rng`.
+
+    default.mixed raises when it executes with a `readout_prob`, so that is taken from it.
+    """
+    with _lock_of(device):
+        attributes = vars(device)
+        changes: dict[str, Any] = {}
+        if isinstance(attributes.get("_rng"), np.random.Generator):
+            changes |= {"_rng": np.random.default_rng(rng.integers(2**63)), "_prng_key": None}
+        if isinstance(device, DefaultMixed) and isinstance(device.readout_err, Real):
+            changes["readout_err"] = None
+        saved = {name: attributes[name] for name in changes if name in attributes}
+        attributes.update({name: changes[name] for name in saved})
+        try:
+            yield
+        finally:
+            attributes.update(saved)
+
+
+def _distinct(request: Request) -> tuple[np.ndarray, np.ndarray]:
+    return unique_rows(np.zeros(len(request.settings), int), request.settings)

@@ -1,0 +1,1 @@
+"""Samplers for Qiskit: IBM's hardware, fake backends and Aer."""

@@ -1,0 +1,168 @@
+"""The sampler for pennylane-qiskit devices: settings go out as parameterised SamplerV2 PUBs."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import IBMBackend
+
+from pennylane_povm.core.checks import warn
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.engine.sampler import Placed, Request, Sampler, Workload, billed_seconds
+
+from .circuits import CircuitBuilder
+from .jobs import run_jobs, was_sent
+from .limits import demand_of
+from .noise import keep_given_noise, noise_key, options_key, simulator_options
+from .options import readout_conditions, rep_delay, sampler_options, warn_of_unused
+from .packing import Demand, Job, Pub, count_circuits, pack
+from .services import UNITS_ON_IBM, BoundPub, LocalService, RuntimeService, Service
+
+
+class _Merged(NamedTuple):
+    """A request with its equal settings merged."""
+
+    circuit: QuantumCircuit
+    values: np.ndarray  # (distinct settings, parameters)
+    demand: Demand
+    distinct_of: np.ndarray  # (settings,) where each of the request's settings went
+
+
+class QiskitSampler(Sampler):
+    """Uses the device's backend, transpiler options, Runtime options and session or batch."""
+
+    decomposes = True  # decomposed folds can no longer be told from other gates
+
+    def __init__(self, device: Any) -> None:
+        self._device, self._backend, self._register = device, device.backend, list(device.wires)
+        self._local = not isinstance(self._backend, IBMBackend)
+        keep_given_noise(self._backend)  # also for the measurements that the inner device makes
+        self._built: tuple[Hashable, CircuitBuilder] | None = None
+        unknown = getattr(device, "run_args", {}).keys() - self._transpiling.keys()  # on qiskit.aer
+        warn_of_unused([k for k in unknown if not hasattr(self._backend.options, k)], self._backend)
+        options = sampler_options(getattr(device, "_kwargs", {}), self._backend, self._local)
+        self._service: Service = (
+            LocalService(device) if self._local else RuntimeService(device, options)
+        )
+        self.backend = self._backend.name
+        self.conditions = readout_conditions(options, self._backend)
+        self._most_seconds = (not self._local and options.max_execution_time) or np.inf
+        self._rep_delay = rep_delay(options, self._backend)
+        if not isinstance(self._backend, AerSimulator):  # fake backends rehearse the real run
+            self.job_shots = self.seconds(1, 0) / self.seconds(0, 1)
+
+    @property
+    def noiseless(self) -> bool:  # type: ignore[override]
+        model = simulator_options(self._device).get("noise_model")
+        return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
+
+    def noise_key(self) -> Hashable:
+        return (noise_key(self._device), self._compiler_key()) if self._local else None
+
+    def place(
+        self,
+        operations: Sequence[Operator],
+        wires: Sequence[Hashable],
+        ancillas: Mapping[Hashable, Hashable | None],
+    ) -> Placed:
+        placed = self._builder.place(operations, wires, self._register, ancillas, self.preferred)
+        self._service.check(placed.circuit)
+        if any(isinstance(operation, qml.StatePrep) for operation in operations):
+            model = simulator_options(self._device).get("noise_model")
+            if "initialize" in getattr(model, "noise_instructions", ()):
+                warn(
+                    'The noise model\'s error on "initialize" has no effect, as the POVM device '
+                    "compiles a StatePrep to gates. Put the error on those gates."
+                )
+        return placed
+
+    def recompile(self) -> bool:
+        return self._builder.recompile()
+
+    def run(
+        self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
+    ) -> list[np.ndarray]:
+        merged = list(map(self._merged, requests))
+        for part in merged:
+            self._service.check(part.circuit)
+        jobs = self._jobs(merged, self._service.units_per_job)
+        if journal.jobs and not was_sent(_bound(merged, jobs), journal):
+            # The other client may have sent them, before an upgrade.
+            others = (self._jobs(merged, units) for units in (1, UNITS_ON_IBM))
+            jobs = next((old for old in others if was_sent(_bound(merged, old), journal)), jobs)
+        results = run_jobs(self._service, _bound(merged, jobs), rng, journal)
+
+        outcomes = [np.empty((r.shots, len(r.stages)), np.uint8) for r in requests]
+        rows = [_rows(*pair, rng) for pair in zip(requests, merged, strict=True)]
+        for job, result in zip(jobs, results, strict=True):
+            for pub, bits in zip(job, result, strict=True):
+                totals = merged[pub.demand].demand.totals
+                first = (totals.cumsum() - totals)[pub.settings] + pub.offsets
+                chosen = rows[pub.demand][first[:, None] + np.arange(pub.shots)]
+                outcomes[pub.demand][chosen] = requests[pub.demand].outcomes_of(bits)
+        return outcomes
+
+    def workload(self, requests: Sequence[Request]) -> Workload:
+        jobs = self._jobs(list(map(self._merged, requests)), self._service.units_per_job)
+        shots = sum(request.shots for request in requests)
+        return Workload(len(jobs), count_circuits(jobs), shots, self.seconds(len(jobs), shots))
+
+    def seconds(self, jobs: int, shots: int) -> float:
+        return billed_seconds(jobs, shots, self._rep_delay)
+
+    @property
+    def _transpiling(self) -> Mapping[str, Any]:
+        device = self._device
+        return device.transpile_args if hasattr(device, "run_args") else device._transpile_args
+
+    @property
+    def _builder(self) -> CircuitBuilder:
+        key = self._compiler_key()
+        if self._built is None or self._built[0] != key:
+            backend = self._device.compile_backend or self._backend
+            self._built = key, CircuitBuilder(backend, self._transpiling)
+        return self._built[1]
+
+    def _compiler_key(self) -> Hashable:
+        """What compiled circuits depend on. Aer takes its basis gates from its noise model."""
+        backend = self._device.compile_backend or self._backend
+        gates = backend.configuration().basis_gates if isinstance(backend, AerSimulator) else ()
+        return tuple(gates), options_key(self._transpiling)
+
+    def _merged(self, request: Request) -> _Merged:
+        settings, distinct_of = np.unique(request.settings, axis=0, return_inverse=True)
+        totals = np.bincount(distinct_of, request.repeats).astype(np.int64)
+        distinct = replace(request, settings=settings, repeats=totals)
+        circuit, values = self._builder.measured(distinct)
+        return _Merged(circuit, values, demand_of(circuit, totals), distinct_of)
+
+    def _jobs(self, merged: Sequence[_Merged], units_per_job: int) -> list[Job]:
+        jobs = pack([part.demand for part in merged], units_per_job, self._service.most_shots)
+        for job in jobs:
+            seconds = self.seconds(1, sum(len(pub.settings) * pub.shots for pub in job))
+            if seconds > self._most_seconds:
+                warn(
+                    f"A job will take about {seconds:.0f} s, but IBM cancels it after "
+                    f"max_execution_time={self._most_seconds}. Raise that, or use fewer shots."
+                )
+        return jobs
+
+
+def _bound(merged: Sequence[_Merged], jobs: Sequence[Job]) -> list[list[BoundPub]]:
+    def bind(pub: Pub) -> BoundPub:
+        part = merged[pub.demand]
+        return BoundPub(part.circuit, part.values[pub.settings], pub.shots)
+
+    return [list(map(bind, job)) for job in jobs]
+
+
+def _rows(request: Request, merged: _Merged, rng: np.random.Generator) -> np.ndarray:
+    """The request's rows by distinct setting, shuffled within each so that drift favours none."""
+    shuffled = rng.permutation(request.shots)
+    distinct = np.repeat(merged.distinct_of, request.repeats)[shuffled]
+    return shuffled[np.argsort(distinct, kind="stable")]

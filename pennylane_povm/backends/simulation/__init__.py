@@ -1,0 +1,1 @@
+"""Sampling many settings from one simulated state, on plain arrays."""

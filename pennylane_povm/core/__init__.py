@@ -1,0 +1,1 @@
+"""The method, on arrays. It imports neither PennyLane nor Qiskit."""

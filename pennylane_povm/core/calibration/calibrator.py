@@ -1,0 +1,327 @@
+"""Keeping a device calibrated: which tomography to run, and when."""
+
+import copy
+import time
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from math import gcd
+from typing import Any
+
+import numpy as np
+
+from ..checks import require_choice, require_count, require_number, warn
+from ..engine.sampler import Placed, Request
+from ..estimation.rounds import Round
+from ..estimation.statistics import Statistics
+from ..povms.detector import Site
+from ..povms.stage import Stage
+from .calibration import Calibration
+from .diagnostics import find_crosstalk
+from .experiments import KINDS, Counts, Experiment, model_experiments
+from .ledger import Ledger, Served, least_shots
+from .model import gate_channel
+from .need import Need, assess
+from .probes import Probe
+from .storage import Conditions
+
+_LEAST_SHOTS = 200
+# The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
+# cost, and is spared a new fit in most evaluations of a VQE.
+_SLACK, _DEFAULT_SLACK = 0.05, 0.1
+# The sx experiment takes this share of the shots served or asked for, which is within the slack.
+_SX_SHARE = 0.04
+_MOST_SX_SHARE = 0.2  # of the probe that it takes them from
+_LEAST_SX_REPEATS = 16  # with fewer, the fit could mistake one fringe for the next
+_STALE = timedelta(days=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationPlan:
+    """How a device calibrates itself.
+
+    Args:
+        shots: for each tomography, of all qubits in parallel. By default it grows with the shots
+            that it serves, as far as that lowers the error more than measuring would.
+        method: "model" measures the parts of a detector model once, and predicts any POVM from
+            it. "tomography" measures each POVM as implemented, again whenever it changes. "both"
+            steers by the model and estimates by tomography, as the paper does. "auto" takes
+            "model" for wires without an ancilla and "tomography" for the others.
+        interleave: calibrate anew in every evaluation, spread over its rounds, against drift.
+        max_age: the seconds after which a calibration is measured again.
+        gate_noise: the noise after each single-qubit rotation, as a depolarising strength or a
+            Pauli transfer matrix. With the default, the fitted parts absorb it.
+    """
+
+    shots: int | None = None
+    method: str = "auto"
+    interleave: bool = False
+    max_age: float = 3600.0
+    gate_noise: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if self.shots is not None:
+            require_count("Calibration shots", self.shots, least=_LEAST_SHOTS)
+        require_choice("method", self.method, ("auto", "model", "tomography", "both"))
+        require_number("max_age", self.max_age, above=0)
+        gate_channel(self.gate_noise)
+
+
+class Calibrator:
+    """Holds a device's calibration. Without a plan it only guards a given one."""
+
+    def __init__(
+        self,
+        source: CalibrationPlan | Calibration | None,
+        backend: str,
+        conditions: Conditions = None,
+    ) -> None:
+        self.plan = source if isinstance(source, CalibrationPlan) else None
+        self.calibration = source if isinstance(source, Calibration) else None
+        self._backend, self._conditions = backend, conditions
+        self._assumed: Counter[Hashable] = Counter()
+        self.ledger = Ledger()
+        self.wait = 0.0  # the seconds that the last round took, queue included
+        if self.calibration is not None:
+            self.calibration.require_fit(backend, conditions)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the user supplied the calibration."""
+        return self.plan is None and self.calibration is not None
+
+    @property
+    def can_top_up(self) -> bool:
+        """Whether the number of calibration shots is ours to choose."""
+        return self.plan is not None and self.plan.shots is None
+
+    def has_model(self, sites: Sequence[Site]) -> bool:
+        """Whether the effects of any projective bases will be known, without more tomography."""
+        if self.plan is not None:
+            return self.plan.method in ("auto", "model")
+        return self.calibration is None or all(map(self.calibration.noise, sites))
+
+    def check(self, sites: Sequence[Site], stages: Sequence[Stage], stages_change: bool) -> None:
+        """Refuse a given calibration that does not fit."""
+        if self.plan is not None or self.calibration is None:
+            return
+        for site, stage in zip(sites, stages, strict=True):
+            self.calibration.response(site, stage)
+            if stages_change and self.calibration.noise(site) is None:
+                raise ValueError(
+                    f"The calibration has no detector model of qubit {site.qubit!r}, so it cannot "
+                    'follow an adapting POVM. Calibrate with method="model", or pass adapt=False.'
+                )
+        if datetime.now(UTC) - self.calibration.date > _STALE:
+            warn(f"The calibration dates from {self.calibration.date:%Y-%m-%d}, and devices drift.")
+
+    def begin(self, stages: Sequence[Stage]) -> None:
+        """Forget what a new evaluation, which starts with these stages, must not use."""
+        if self.plan is not None and self.calibration is not None:
+            self.calibration = None if self.plan.interleave else self.calibration._keeping(stages)
+
+    def restore(self, calibration: Calibration | None) -> None:
+        """Go on from an interrupted run's calibration, if that was made under today's options."""
+        if self.plan is not None:
+            fits = calibration is not None and not calibration._differences(self._conditions)
+            self.calibration = calibration if fits else None
+
+    def expire(self) -> None:
+        """Forget a calibration that would be too old by the time the next round has run."""
+        if self.is_expired_at(time.time() + self.wait):
+            self.calibration = None
+
+    def is_expired_at(self, moment: float) -> bool:
+        """Whether the plan's calibration is too old for shots at this `time.time()`."""
+        if self.plan is None or self.calibration is None:
+            return False
+        return moment - self.calibration.date.timestamp() > self.plan.max_age
+
+    def probes(
+        self,
+        placed: Placed,
+        stages: Sequence[Stage],
+        shots: int,
+        progress: float,
+        unit: int,
+        rng: np.random.Generator,
+    ) -> list[Probe]:
+        """What is missing for each tomography to have `shots`, with no regard to any question.
+
+        Interleaved tomography keeps pace with `progress`, the part of the run that will be done.
+        `unit` is that of the round's repeats, or 0 for none.
+        """
+        if self.plan is None:
+            return []
+        if self.plan.interleave:
+            shots = max(_LEAST_SHOTS, round(shots * progress))
+        elif self.plan.shots:
+            unit = gcd(unit, shots)  # to spend just what the user asked for
+        experiments = [e for own in self._experiments(placed.sites, stages) for e in own]
+        wanted = {e: max(shots, self._least(e)) * e.weights / e.weights.sum() for e in experiments}
+        return self._top_up(placed, wanted, _SLACK, shots, unit, rng)
+
+    def probes_for(
+        self,
+        need: Need,
+        served: Sequence[Served],
+        placed: Placed,
+        least: int,
+        unit: int,
+        rng: np.random.Generator,
+    ) -> list[Probe]:
+        """What the default calibration lacks, once it has `served` these rounds of a run.
+
+        The last of them is yet to be measured. A precision may ask for the worth of `least` shots.
+        """
+        assert self.plan is not None
+        by_wire, wanted = self._experiments(placed.sites, served[-1].stages), {}
+        falls_short, most_served = least > need.worth, 0.0
+        for e, account in self.ledger.after(self.calibration, by_wire, need, served).items():
+            wanted[e], most_served = account.wanted(e), max(most_served, account.served)
+            if falls_short or not e.is_native_readout:  # the tomography of a new POVM starts empty
+                asked = np.maximum(least * need.shares_of(e), self._rows_of(e))
+                wanted[e] = np.maximum(wanted[e], asked)
+        slack = 0.0 if self.plan.interleave or falls_short else _DEFAULT_SLACK
+        return self._top_up(placed, wanted, slack, most_served, unit, rng)
+
+    def assess(self, measured: Round, parts: Sequence[Statistics], sampling: float) -> Need:
+        """The need of estimates from rounds like this one, whose s sum to `sampling`."""
+        assert isinstance(measured.detector, Calibration)
+        stages = measured.stages
+        used = list(zip(stages, self._experiments(measured.sites, stages), strict=True))
+        return assess(measured.detector, used, parts, sampling)
+
+    def settle(self, need: Need, served: Sequence[Served], sites: Sequence[Site]) -> None:
+        """Credit the calibration with the rounds of a finished run."""
+        if self.calibration is not None and served:
+            by_wire = self._experiments(sites, served[-1].stages)
+            accounts = self.ledger.after(self.calibration, by_wire, need, served)
+            self.ledger.enter(self.calibration, accounts)
+
+    def renewal(
+        self, request: Request, sent: Sequence[Probe], shots: int, rng: np.random.Generator
+    ) -> list[Probe]:
+        """The probes that a request needs if it can rely on no others than those `sent` with it."""
+        fresh = copy.copy(self)
+        fresh.calibration = None
+        fresh.assume(sent)
+        by_wire = self._experiments(request.placed.sites, request.stages)
+        if all(fresh._shots_of(experiment) for own in by_wire for experiment in own):
+            return []
+        return fresh.probes(request.placed, request.stages, shots, 1.0, 0, rng)
+
+    def too_far_apart(self, seconds: float) -> list[str]:
+        """A warning, if a renewal came back too long after the round that it is for."""
+        if self.plan is None or seconds <= self.plan.max_age:
+            return []
+        return [
+            f"The calibration expired while a round was queued, and the new one ran {seconds:.0f} "
+            f"s after it, beyond max_age={self.plan.max_age:g}. Drift may have biased the estimate "
+            "by more than stderr. With interleave=True, every job calibrates itself."
+        ]
+
+    def absorb(
+        self, probes: Sequence[Probe], outcomes: Sequence[np.ndarray], date: float | None = None
+    ) -> list[str]:
+        """Pool new counts into the calibration, and return what is newly suspicious in it.
+
+        `date` is the earliest that they can have been measured, in seconds since 1970; or now.
+        """
+        if self.plan is None or not probes:
+            return []
+        counts, findings = [], []
+        for probe, result in zip(probes, outcomes, strict=True):
+            request = probe.request
+            shapes = [(len(stage.angles), stage.outcomes) for stage in request.stages]
+            settings = np.repeat(request.settings, request.repeats, axis=0).astype(np.int64)
+            codes = settings * [width for _, width in shapes] + result
+            for experiment, column, shape in zip(probe.experiments, codes.T, shapes, strict=True):
+                table = np.bincount(column, minlength=shape[0] * shape[1]).reshape(shape)
+                counts.append(Counts(experiment, table))
+            if request.blank and probe.experiments[0].kind != "sx":
+                findings += find_crosstalk(probe.experiments, codes, shapes)
+        shots = sum(probe.request.shots for probe in probes)
+        gate = gate_channel(self.plan.gate_noise)
+        measured = datetime.fromtimestamp(date or time.time(), UTC)
+        new = Calibration(self._backend, measured, shots, counts, gate, findings, self._conditions)
+        known = self.calibration.check() if self.calibration else []
+        self.calibration = self.calibration + new if self.calibration else new
+        return [finding for finding in self.calibration.check() if finding not in known]
+
+    def assume(self, probes: Sequence[Probe]) -> None:
+        """Count these probes as measured. For planning, on a copy."""
+        self._assumed = self._assumed + Counter(
+            {e.key: probe.request.shots for probe in probes for e in probe.experiments}
+        )
+
+    def _top_up(
+        self,
+        placed: Placed,
+        wanted: Mapping[Experiment, np.ndarray],
+        slack: float,
+        served: float,
+        unit: int,
+        rng: np.random.Generator,
+    ) -> list[Probe]:
+        """The probes that make up for the shots that each experiment's circuits lack."""
+        missing = {e: round(rows.sum()) - self._shots_of(e) for e, rows in wanted.items()}
+        probes = []
+        for kind in KINDS:
+            own = [e for e in wanted if e.kind == kind]
+            if chosen := [e for e in own if missing[e] > slack * wanted[e].sum()]:
+                if self.can_top_up:  # the other qubits are probed for free
+                    chosen = own
+                shots = max(max(missing[e], self._least(e)) for e in chosen)
+                if not probes and (sx := self._sx_probe(placed, served, shots, unit)):
+                    probes.append(sx)
+                    shots -= sx.request.shots
+                    unit = unit and gcd(unit, sx.request.shots)
+                lacking = [self._lacking(e, wanted[e], shots) for e in chosen]
+                probes.append(Probe.draw(placed, chosen, lacking, shots, unit, rng))
+        return probes
+
+    def _sx_probe(self, placed: Placed, served: float, shots: int, unit: int) -> Probe | None:
+        """What the sx experiment lacks, to be taken from the `shots` of another probe."""
+        if self._conditions is None:  # only Qiskit backends have any, and only they have sx gates
+            return None
+        experiments = [Experiment("sx", site) for site in placed.sites]
+        rows, measured = len(experiments[0].weights), min(map(self._shots_of, experiments))
+        repeats = int(min(_SX_SHARE * served - measured, _MOST_SX_SHARE * shots) / rows)
+        if repeats < _LEAST_SX_REPEATS:
+            return None
+        repeats -= repeats % next(part for part in range(repeats, 0, -1) if unit % part == 0)
+        settings = np.tile(np.arange(rows)[:, None], len(experiments))
+        return Probe.of(placed, experiments, settings, np.full(rows, repeats))
+
+    def _lacking(self, experiment: Experiment, rows: np.ndarray, shots: int) -> np.ndarray:
+        """How to divide more shots, for all of them to come nearest to the proportions `rows`."""
+        if not experiment.is_native_readout:
+            return experiment.weights
+        total = self._shots_of(experiment) + shots
+        return np.maximum(rows * total / rows.sum() - self._rows_of(experiment), 0)
+
+    def _least(self, experiment: Experiment) -> int:
+        return least_shots(experiment) if self.can_top_up else 0
+
+    def _rows_of(self, experiment: Experiment) -> np.ndarray | int:
+        return self.calibration._rows_of(experiment) if self.calibration else 0
+
+    def _shots_of(self, experiment: Experiment) -> int:
+        measured = self.calibration._shots_of(experiment) if self.calibration else 0
+        return measured + self._assumed[experiment.key]
+
+    def _experiments(
+        self, sites: Sequence[Site], stages: Sequence[Stage]
+    ) -> list[list[Experiment]]:
+        """For each wire, those that its stage relies on. The last gives its effects."""
+        assert self.plan is not None
+        found = []
+        for site, stage in zip(sites, stages, strict=True):
+            method = self.plan.method
+            if method == "auto":
+                method = "tomography" if stage.has_ancilla else "model"
+            model = [] if method == "tomography" else model_experiments(site)
+            found.append(model if method == "model" else [*model, Experiment("stage", site, stage)])
+        return found

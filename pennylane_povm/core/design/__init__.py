@@ -1,0 +1,1 @@
+"""From the data so far to the settings of the next round."""

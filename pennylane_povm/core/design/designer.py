@@ -1,0 +1,178 @@
+"""The design of a round: model the state, then choose the settings' letters, angles and shares."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..estimation.dephased import model_terms
+from ..estimation.frames import Axes
+from ..estimation.groups import group_terms, resting_letters
+from ..estimation.rounds import Round, Training
+from ..estimation.states import fit_bloch
+from ..estimation.tilted_settings import whole_dictionary
+from ..paulis.sums import PauliSums, unique_rows
+from ..povms.povm import POVM
+from .design import Design, Outlook
+from .letters import cover
+from .options import Adapt
+from .pauli_design import PauliCost, PauliDesign
+from .planner import Planner
+from .tilted_design import TiltedDesigner
+
+# The default reserve. With few groups, grouping is hard to beat, and there is little to spare.
+_RESERVE, _SMALL_RESERVE, _FEW_GROUPS = 0.05, 0.02, 20
+_RESERVE_BEFORE_TILTS = 0.25  # the Pauli settings alone can leave the state's phases open
+_SKEW_RESERVE, _MOST_RESERVE = 4.0, 0.5  # times the bases' skew, which the reserve makes up for
+# The resting basis gets at least so many times √shots: the model's error falls as 1 / its shots,
+# and the loss of a forced share grows with that share. It pays more if later rounds learn from it.
+_RESTING_SHOTS, _RESTING_SHOTS_TO_TEACH, _MOST_RESTING = 2.0, 10.0, 0.4
+_LEAST_TRAINING = 30  # shots; a model from fewer is no better than none
+_COVER_PASSES = 20  # only a limit on circuits is worth them
+# On the benchmarks' molecules and spin models, twice as much of any of these gains under 3%.
+_SWEEPS, _WARM_SWEEPS = 3, 1
+_EXTRA_SETTINGS, _LEAST_EXTRA = 0.5, 30  # beyond the cover, in proportion and at least
+# In a hurry, a design serves while the parameters travel this far, at a least pace for each call.
+_TRAVEL, _LEAST_PACE = 0.08, 0.005
+_MOST_TILTED_OBSERVABLES = 16  # each adds to the work of every step
+# What a shot is typically worth there, if it has no model or no tilts and later shots will.
+_BLIND_WORTH, _UNTILTED_WORTH = 0.4, 0.25
+
+
+class Designer(Planner):
+    """Designs fixed settings for some observables. See docs/method.md."""
+
+    first_round, growth, fixes_settings = 2_000, 6.0, True
+
+    def __init__(
+        self, start: POVM, sums: PauliSums, options: Adapt, duals: str, circuits: int | None
+    ) -> None:
+        scaled = replace(sums, coefficients=sums.coefficients / sums.largest.max())
+        super().__init__(start, scaled, options, duals, circuits)
+        letters = cover(sums.letters, np.abs(sums.coefficients))
+        if circuits is not None and len(letters) > circuits:
+            letters = cover(sums.letters, np.abs(sums.coefficients), _COVER_PASSES)
+            if len(letters) > circuits:
+                raise ValueError(
+                    f"circuits={circuits} is too few: the observables need {len(letters)}."
+                )
+        self._cover = PauliDesign(np.where(letters, letters, np.uint8(3)), np.ones(len(letters)))
+        reserve = options.reserve or (_SMALL_RESERVE if len(letters) <= _FEW_GROUPS else _RESERVE)
+        self._reserve = reserve if circuits is None else 0.0
+        self._blind: dict[float, Design] = {}  # by the share of the resting basis
+        self._chance = np.random.default_rng(0)
+
+    def propose(self, outlook: Outlook) -> Design:
+        if self._keeps_design(outlook):
+            return replace(Design.of(outlook.history[-1], self.start), reserve=self._reserve)
+        training = Training.of(outlook.history if self._learns else ())
+        tilts_later = self._can_tilt(outlook, outlook.later_shots)
+        if training.shots < _LEAST_TRAINING:
+            design = self._blind_design(outlook)
+            if tilts_later and design.reserve:
+                design = replace(design, reserve=max(design.reserve, _RESERVE_BEFORE_TILTS))
+        elif self._tilter and self._can_tilt(outlook, outlook.shots):
+            pauli = self._pauli_design(outlook, training)
+            return self._tilter.propose(self._sums, outlook, training, pauli)
+        elif self.circuits and outlook.distance is None and outlook.history[-1].is_tilted:
+            return Design.of(outlook.history[-1], self.start)
+        else:
+            design = self._pauli_design(outlook, training)
+        return replace(design, worth=design.worth * _UNTILTED_WORTH) if tilts_later else design
+
+    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
+        if self._tilter and earlier_shots and self._can_tilt(outlook, outlook.shots):
+            return self._tilter.sketch(self._reserve)
+        return self.propose(outlook)
+
+    def least_repeats(self, shots: int) -> int:
+        return 1
+
+    @cached_property
+    def _tilter(self) -> TiltedDesigner | None:
+        """None if tilts are of no use, or out of reach."""
+        wanted = self._learns and self._options.optimiser == "auto" and len(self._cover.shares) > 1
+        few = len(self._sums) <= _MOST_TILTED_OBSERVABLES
+        dictionary = whole_dictionary(self._sums) if wanted and few else None
+        if dictionary is None:
+            return None
+        return TiltedDesigner(self.start, dictionary, self._cover.letters)
+
+    def _keeps_design(self, outlook: Outlook) -> bool:
+        """Whether the last design will do. Renewing it by chance needs no record of its age."""
+        if not outlook.is_hurried or self._axes(outlook.history).skew:
+            return False
+        last = outlook.history[-1]
+        alike = last.shots * 2 > outlook.shots and (outlook.may_tilt or not last.is_tilted)
+        return alike and self._chance.random() * _TRAVEL > max(outlook.distance or 0, _LEAST_PACE)
+
+    def _can_tilt(self, outlook: Outlook, shots: int) -> bool:
+        if not outlook.may_tilt or self._tilter is None or self._axes(outlook.history).skew:
+            return False
+        used, tilted = self._used(outlook)
+        needed = max(len(used), len(self._cover.shares) + 1) + tilted + self._tilter.count
+        return self._tilter.pays(shots, outlook.unit) and needed <= (self.circuits or needed)
+
+    def _blind_design(self, outlook: Outlook) -> Design:
+        share = self._resting_share(outlook)
+        if share not in self._blind:
+            design = self._pauli_design(
+                replace(outlook, history=(), distance=None), Training([], [])
+            )
+            self._blind[share] = replace(
+                design, worth=_BLIND_WORTH if self._learns else 1.0, gain=1.0
+            )
+        return self._blind[share]
+
+    def _pauli_design(self, outlook: Outlook, training: Training) -> Design:
+        wires, axes = len(self.start.locals), self._axes(outlook.history)
+        bloch = fit_bloch(training, wires)
+        # Circuits start in the Z basis, so that is the one to sample while nothing is known.
+        guessing = self._learns and not training.shots
+        groups = group_terms(self._sums, bytes([3] * wires) if guessing else resting_letters(bloch))
+        correlated = len(groups.starts) <= len(groups.sums.coefficients) or bool(groups.lumps)
+        covariance = model_terms(groups, training, bloch, axes).covariance
+        cost = PauliCost(groups, covariance, correlated * self._resting_share(outlook))
+
+        covering, (used, tilted) = len(self._cover.shares), self._used(outlook)
+        extra = self._options.components or max(int(_EXTRA_SETTINGS * covering), _LEAST_EXTRA)
+        if self.circuits is not None:
+            # A design without a model leaves the spare circuits to later ones, if there are any.
+            saving = outlook.later_shots and not training.shots
+            extra = min(1 if saving else extra, self.circuits - tilted - covering)
+        sweeps = _SWEEPS if outlook.distance is None else _WARM_SWEEPS
+        found, before = cost.descend(self._seed(outlook.history), sweeps, covering + extra, used)
+        reserve = self._reserve and max(
+            self._reserve, min(_SKEW_RESERVE * axes.skew, _MOST_RESERVE)
+        )
+        settings, gain = found.letters - 1, before / found.cost
+        return Design(self.start, reserve, self.start.stages, settings, found.shares, gain=gain)
+
+    def _resting_share(self, outlook: Outlook) -> float:
+        factor = _RESTING_SHOTS_TO_TEACH if outlook.later_shots else _RESTING_SHOTS
+        return self._learns * round(min(factor / np.sqrt(outlook.shots), _MOST_RESTING), 2)
+
+    def _axes(self, history: Sequence[Round]) -> Axes:
+        """What the Pauli bases measure, by the latest calibration."""
+        stages = self.start.stages
+        return Axes(history[-1].effects(stages) if history else [s.ideal_effects for s in stages])
+
+    def _seed(self, history: Sequence[Round]) -> PauliDesign:
+        """The latest Pauli settings, or else the cover."""
+        for fixed in (measured.fixed for measured in reversed(history)):
+            if fixed and not fixed.is_tilted:
+                return PauliDesign(fixed.settings + 1, fixed.expected)
+        return self._cover
+
+    def _used(self, outlook: Outlook) -> tuple[np.ndarray, int]:
+        """Under a limit on circuits: the Pauli settings used so far, and the number of others."""
+        letters, tilted = [self._cover.letters[:0]], {}
+        limited = self.circuits is not None and outlook.distance is None
+        for fixed in (measured.fixed for measured in outlook.history if limited):
+            if fixed and fixed.is_tilted:
+                tilted[fixed.stages[0].key] = len(fixed.settings)
+            elif fixed:
+                letters.append(fixed.settings[fixed.repeats > 0] + 1)
+        joined = np.concatenate(letters)
+        return joined[unique_rows(np.zeros(len(joined), int), joined)[0]], sum(tilted.values())

@@ -1,0 +1,1 @@
+"""The session, the round loop, the sampler interface and the store of unfinished work."""

@@ -1,0 +1,135 @@
+"""What a device has learned: a planner for each question, and the latest data on each circuit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..design.designer import Designer
+from ..design.gradient import GradientPlanner
+from ..design.options import Adapt
+from ..design.planner import Planner
+from ..estimation.frames import Axes
+from ..estimation.rounds import TRAINING_ROUNDS, Round
+from ..paulis.sums import PauliSums
+from ..povms.povm import POVM
+
+_NEAR = 0.3  # Euclidean distance of parameters, at which states still overlap by some 98%
+_ENOUGH_SHOTS = 5_000  # to learn from; older rounds would only blur a state that moves
+_MOST_CIRCUITS, _MOST_OUTCOMES = 1_000, 10**8  # for one question
+
+
+class Circuit(Protocol):
+    """Enough of a circuit to tell whether another prepares nearly the same state."""
+
+    @property
+    def structure(self) -> Hashable: ...
+
+    @property
+    def parameters(self) -> np.ndarray: ...
+
+
+class Recollection(NamedTuple):
+    """What is known of a circuit from an earlier evaluation.
+
+    Attributes:
+        distance: of that evaluation's parameters from the present ones.
+        cost: its shots × its variance, summed over the observables.
+    """
+
+    rounds: Sequence[Round] = ()
+    distance: float | None = None
+    cost: float | None = None
+
+
+class _Known(NamedTuple):
+    circuit: Circuit
+    rounds: Sequence[Round]
+    cost: float
+
+
+@dataclass
+class Memory:
+    """The planner of some observables, and their latest evaluations, oldest first."""
+
+    planner: Planner
+    _known: list[_Known] = field(default_factory=list)
+
+    def recall(self, circuits: Sequence[Circuit]) -> list[Recollection]:
+        """For each circuit, the data of the nearest one that was measured, if it is near."""
+        if self.planner.shares_povm(len(circuits)):  # they go on from the unshifted circuit's
+            latest = Recollection(self._known[-1].rounds, 0.0) if self._known else Recollection()
+            return [latest] * len(circuits)
+        return [
+            Recollection()
+            if index is None
+            else Recollection(self._known[index].rounds, distance, self._known[index].cost)
+            for index, distance in self._nearest(circuits)
+        ]
+
+    def remember(
+        self, circuits: Sequence[Circuit], rounds: Sequence[Sequence[Round]], costs: Sequence[float]
+    ) -> None:
+        """Keep each circuit's rounds and cost, in place of those of the one that it followed."""
+        if type(self.planner) is Planner or self.planner.shares_povm(len(circuits)):
+            return
+        nearest = [index for index, _ in self._nearest(circuits)]
+        added = []
+        for circuit, own, cost, index in zip(circuits, rounds, costs, nearest, strict=True):
+            kept = [*(() if index is None else self._known[index].rounds), *own][-TRAINING_ROUNDS:]
+            while sum(measured.shots for measured in kept[1:]) >= _ENOUGH_SHOTS:
+                del kept[0]
+            if index is not None:  # heavy tails make one evaluation's variance erratic
+                cost = (cost + self._known[index].cost) / 2
+            added.append(_Known(circuit, kept, cost))
+        known = [entry for index, entry in enumerate(self._known) if index not in nearest] + added
+        sizes = np.cumsum([sum(r.shots * len(r.sites) for r in k.rounds) for k in known[::-1]])
+        self._known = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
+
+    def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
+        alike: dict[Hashable, list[int]] = {}
+        for index, known in enumerate(self._known):
+            alike.setdefault(known.circuit.structure, []).append(index)
+        tables = {
+            key: np.array([self._known[i].circuit.parameters for i in own])
+            for key, own in alike.items()
+        }
+        found: list[tuple[int | None, float]] = []
+        for circuit in circuits:
+            table = tables.get(circuit.structure)
+            distances = (
+                [np.inf] if table is None else np.linalg.norm(table - circuit.parameters, axis=1)
+            )
+            best = int(np.argmin(distances))
+            near = distances[best] < _NEAR
+            found.append((alike[circuit.structure][best] if near else None, float(distances[best])))
+        return found
+
+
+def choose_planner(
+    start: POVM,
+    sums: PauliSums,
+    options: Adapt | None,
+    duals: str,
+    circuits: int | None,
+    may_move: bool,
+) -> Planner:
+    """The planner that the options ask for. Unless `may_move`, the calibration ties the bases."""
+    options = options or Adapt(optimiser="none")
+    projective = all(len(p.probabilities) > 1 and p.relabelling is None for p in start.locals)
+    if options.optimiser == "mixture" and not projective:
+        raise ValueError('optimiser="mixture" needs projective families without relabelling.')
+    has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
+    optimiser = options.optimiser
+    if optimiser == "auto":
+        optimiser = "mixture" if projective and duals == "learned" else "gradient"
+    # Under a limit on circuits, so few random settings would miss most terms.
+    must_fix = circuits is not None and options.optimiser != "gradient"
+    kind: type[Planner] = Planner
+    if len(sums.coefficients):
+        if has_paulis and (optimiser == "mixture" or must_fix):
+            kind = Designer
+        elif optimiser == "gradient" or (optimiser == "mixture" and may_move):
+            kind = GradientPlanner
+    return kind(start, sums, options, duals, circuits)

@@ -1,0 +1,90 @@
+"""The options of a POVM device, checked once."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..calibration.calibration import Calibration
+from ..calibration.calibrator import CalibrationPlan
+from ..checks import require_choice, require_count
+from ..design.options import Adapt
+from ..estimation.cross_fitting import DUALS
+from ..mitigation.sector import check_symmetries
+from ..povms.choice import listed_families
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """docs/options.md explains each."""
+
+    family: Any = "projective"
+    adapt: bool | Adapt = True
+    duals: str = "learned"
+    calibrate: Any = "auto"
+    shots_per_setting: Any = "auto"
+    circuits: int | None = None
+    symmetries: Any = None
+    reference: Any = False
+    seed: Any = "global"
+
+    def __post_init__(self) -> None:
+        listed_families(self.family)
+        if not isinstance(self.adapt, bool | Adapt):
+            raise ValueError(f"adapt must be True, False or an Adapt object, got {self.adapt!r}.")
+        require_choice("duals", self.duals, DUALS)
+        self.calibration_source(noiseless=False)
+        if self.shots_per_setting != "auto":
+            require_count('shots_per_setting, unless "auto",', self.shots_per_setting, least=1)
+        if self.circuits is not None:
+            require_count("circuits, unless None,", self.circuits, least=1)
+        check_symmetries(self.symmetries)
+        if not isinstance(self.symmetries, str):  # the user's list may change later
+            object.__setattr__(self, "symmetries", tuple(map(tuple, self.symmetries or ())) or None)
+        object.__setattr__(self, "reference", _checked_reference(self.reference))
+
+    @property
+    def mitigates(self) -> bool:
+        """Whether `symmetries` or `reference` is on."""
+        return self.symmetries is not None or self.reference is not False
+
+    @property
+    def named_symmetries(self) -> tuple[Any, ...]:
+        """The (operator, eigenvalue) pairs that the user gave."""
+        return self.symmetries if isinstance(self.symmetries, tuple) else ()
+
+    @property
+    def adaptation(self) -> Adapt | None:
+        """The details of `adapt`; None if it is off."""
+        return (Adapt() if self.adapt is True else self.adapt) or None
+
+    def calibration_source(self, noiseless: bool) -> CalibrationPlan | Calibration | None:
+        """What `calibrate` means on a device that is, or may not be, noiseless."""
+        choice = self.calibrate
+        if isinstance(choice, Calibration | CalibrationPlan):
+            return choice
+        if isinstance(choice, bool):
+            return CalibrationPlan() if choice else None
+        if isinstance(choice, str) and choice == "auto":
+            return None if noiseless else CalibrationPlan()
+        if not hasattr(choice, "__index__"):
+            raise ValueError(
+                'calibrate must be "auto", True, False, a number of shots, a CalibrationPlan or '
+                f"a Calibration, got {choice!r}."
+            )
+        return CalibrationPlan(shots=choice)
+
+
+def _checked_reference(reference: Any) -> bool | np.ndarray:
+    if reference is None or isinstance(reference, bool | np.bool_):
+        return bool(reference)
+    try:
+        angles = np.array(reference, dtype=None if isinstance(reference, str) else float).ravel()
+        if np.isfinite(angles).all():
+            return angles
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"reference must be True, False or an array of angles, got {reference!r}.")
+
+
+OPTION_NAMES = tuple(option.name for option in fields(Options))

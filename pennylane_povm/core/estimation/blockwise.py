@@ -1,0 +1,128 @@
+"""Weighing the shots of random settings, with duals on blocks of wires."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..compute import kernel
+from ..paulis.sums import PauliSums
+from .block_diagonal import BlockDiagonal, first_entries
+from .blocks import Block
+from .duals import BlockTerms, Duals, SingleDuals, TermMoments, effective_hits
+from .rounds import Round
+from .shots import Batch
+from .states import EXCITED_CHANCE, StateModel, excited
+from .weights import Program
+
+# Beside fixed settings, random ones count for this much of what their model says. It misses rare
+# shots with large weights, which would give a few percent of the shots most of the variance.
+RESERVE_WORTH = 0.1
+_RIDGE = 1e-4  # relative; terms that a component always sees together would be singular
+
+
+@lru_cache(maxsize=8)
+def program_for(sums: PauliSums, blocks: tuple[Block, ...]) -> Program:
+    """The program for these terms and blocks."""
+    return Program(BlockTerms.cut(sums.letters, blocks), sums.owners, len(sums))
+
+
+@dataclass(frozen=True, eq=False)
+class TermWeights:
+    """A sum of terms under one set of duals, as a function from codes to weights."""
+
+    program: Program
+    coefficients: np.ndarray
+    tables: np.ndarray
+    width: int
+
+    def __call__(self, codes: np.ndarray) -> np.ndarray:
+        return self.program.weights(self.coefficients, self.tables, codes, self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomWeigher:
+    """Each component's part of the observables."""
+
+    components: Sequence[Sequence[TermWeights]]
+    b_matrices: np.ndarray  # (components, wires, M, 4) the duals of single wires
+    bloch: np.ndarray  # (wires, 4) the states that those duals are for
+    terms: PauliSums  # what all components estimate together
+
+    def weigh(self, component: int, codes: np.ndarray) -> np.ndarray:
+        """The weights (observables, shots) of one component's codes (shots, wires)."""
+        first, *others = (weights(codes) for weights in self.components[component])
+        return sum(others, first)
+
+    def __call__(self, batch: Batch) -> np.ndarray:
+        components, firsts = np.unique(batch.strata.sources, return_index=True)
+        rows = np.split(batch.rows, (batch.shots.cumsum() - batch.shots)[firsts[1:]])
+        return np.hstack(list(map(self.weigh, components, rows)))
+
+
+class RandomTerms:
+    """How a round's random settings estimate some terms, with the duals for a state model."""
+
+    def __init__(self, measured: Round, model: StateModel, terms: PauliSums) -> None:
+        assert measured.random is not None
+        self._counts, self._terms = measured.random.counts, terms
+        self._effects, self._bloch = measured.frame.scaled, model.bloch
+        self._program = program_for(terms, model.blocks)
+        self._duals = Duals(self._effects, model, self._program.terms)
+        self._moments = self._duals.term_moments()
+        self.hits = effective_hits(self._moments, self._counts)
+        self._b_matrices = self._duals.singles.b_matrices
+
+    def informations(self, starts: np.ndarray, worth: float) -> list[BlockDiagonal]:
+        """`worth` × each component's settings × the inverse of its covariance within groups."""
+        rare = SingleDuals(self._effects, excited(self._bloch)).term_moments(self._terms.letters)
+        size = first_entries(starts)[-1]
+        entries = _covariances(self._moments, starts, size)
+        entries += EXCITED_CHANCE * _covariances(rare, starts, size)
+        return [
+            BlockDiagonal(starts, own).inverse()
+            for own in (entries / (worth * self._counts)).T.copy()
+        ]
+
+    def weigher(self, parts: np.ndarray) -> RandomWeigher:
+        """The weigher for coefficients (components, terms)."""
+        width = self._effects.shape[2]
+        own = (
+            TermWeights(self._program, a, self._duals.tables(c), width) for c, a in enumerate(parts)
+        )
+        terms = replace(self._terms, coefficients=parts.sum(axis=0))
+        return RandomWeigher([[weights] for weights in own], self._b_matrices, self._bloch, terms)
+
+    def on_single_wires(self, terms: PauliSums, directions: np.ndarray) -> TermWeights:
+        """Weights for other terms, with `directions` (wires, 3, 3) in place of X, Y and Z."""
+        tables = self._b_matrices[0].copy()
+        tables[..., 1:] = tables[..., 1:] @ directions.swapaxes(1, 2)
+        program = program_for(terms, StateModel.product(self._bloch).blocks)
+        return TermWeights(program, terms.coefficients, tables.ravel(), tables.shape[1])
+
+
+@kernel
+def _covariances(model: TermMoments, starts: np.ndarray, size: int) -> np.ndarray:
+    """The entries of each group's covariance, for each component: (size, components)."""
+    indices, first_rows, first_moments, means, moments = model
+    covariances, first = np.empty((size, moments.shape[1])), 0
+    for group in range(len(starts) - 1):
+        own = indices[starts[group] : starts[group + 1]]
+        for i in range(len(own)):
+            for j in range(i + 1):
+                product, mean = covariances[first + i * len(own) + j], 1.0
+                product[:] = 1.0
+                for block in range(own.shape[1]):
+                    p, q = np.int64(own[i, block]), np.int64(own[j, block])
+                    if p or q:
+                        row = first_rows[block]
+                        mean *= means[row + p] * means[row + q]
+                        entry = first_moments[block] + p * (first_rows[block + 1] - row) + q
+                        for c in range(len(product)):
+                            product[c] *= moments[entry, c]
+                for c in range(len(product)):
+                    product[c] = (product[c] - mean) * (1 + _RIDGE * (i == j))
+                    covariances[first + j * len(own) + i, c] = product[c]
+        first += len(own) ** 2
+    return covariances

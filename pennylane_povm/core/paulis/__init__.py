@@ -1,0 +1,1 @@
+"""Pauli sums and their algebra, and circuits as gates that act on them."""

@@ -1,0 +1,103 @@
+"""Products of Pauli sums."""
+
+import numpy as np
+
+from .. import limits
+from .sums import PauliSums, multiply_strings
+
+_ROUNDING = 1e-11  # of the largest coefficient: what is left of terms that cancel
+# Of the largest product of two coefficients. Hamiltonians are often stored to eight digits.
+_COMMUTING = 1e-7
+TOO_LARGE = 'Project onto parities instead, as symmetries="auto" does at this size.'
+
+
+def anticommute(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For strings (m, wires) and (k, wires), whether each pair anticommutes: (m, k)."""
+    bits = np.hstack([left & 1, left >> 1]).astype(np.float32)
+    return bits @ np.hstack([right >> 1, right & 1]).astype(np.float32).T % 2 == 1
+
+
+def all_terms(sums: PauliSums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The letters, coefficients and owners, led by the identity of each observable."""
+    identities = np.zeros((len(sums), sums.letters.shape[1]), np.uint8)
+    return (
+        np.vstack([identities, sums.letters]),
+        np.append(sums.constants, sums.coefficients),
+        np.append(np.arange(len(sums)), sums.owners),
+    )
+
+
+def collected(
+    letters: np.ndarray, coefficients: np.ndarray, owners: np.ndarray, count: int
+) -> PauliSums:
+    """As `PauliSums.from_terms`, but without the terms that cancel up to rounding."""
+    scale = np.zeros(count)
+    np.maximum.at(scale, owners, np.abs(coefficients) * letters.any(axis=1))
+    sums = PauliSums.from_terms(letters, coefficients, owners, count)
+    return sums.select(np.abs(sums.coefficients) > _ROUNDING * scale[sums.owners])
+
+
+def symmetrised(sums: PauliSums, factor: PauliSums) -> PauliSums:
+    """(O F + F O) / 2 for each observable O, and a single F."""
+    letters, coefficients, owners = _products(sums, factor)
+    return collected(letters, coefficients.real, owners, len(sums))
+
+
+def commute(sums: PauliSums, other: PauliSums) -> bool:
+    """Whether all the observables commute with a single other one."""
+    letters, coefficients, owners = _products(sums, other)
+    commutators = PauliSums.from_terms(letters, coefficients.imag, owners, len(sums))
+    return bool(np.all(commutators.largest <= _COMMUTING * sums.largest * other.largest))
+
+
+def sandwiched(sums: PauliSums, projector: PauliSums) -> PauliSums:
+    """P O P for each observable O."""
+    once = symmetrised(sums, projector)
+    if commute(sums, projector):
+        return once
+    # Symmetrising again gives (P O P + once) / 2, as P² = P.
+    parts = zip(all_terms(symmetrised(once, projector)), all_terms(once), strict=True)
+    letters, (twice, single), owners = parts
+    coefficients = np.append(2 * twice, -single)
+    return collected(np.vstack(letters), coefficients, np.concatenate(owners), len(sums))
+
+
+def _products(sums: PauliSums, factor: PauliSums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (letters, coefficients, owners), (others, weights, _) = all_terms(sums), all_terms(factor)
+    what = "Pauli terms × wires in the projected observables"
+    limits.require(letters.size * len(others), limits.LETTERS, what, TOO_LARGE)
+    products, phases = multiply_strings(letters[:, None], others)
+    return (
+        products.reshape(-1, letters.shape[1]),
+        (phases * np.outer(coefficients, weights)).ravel(),
+        owners.repeat(len(others)),
+    )
+
+
+def walsh_hadamard(values: np.ndarray) -> np.ndarray:
+    """Σ_z (−1)^(a·z) values[z] for each a, where a and z are the bits of an index."""
+    for bit in range(len(values).bit_length() - 1):
+        low, high = values.reshape(-1, 2, 2**bit).swapaxes(0, 1)
+        values = np.stack([low + high, low - high], axis=1).ravel()
+    return values
+
+
+def bits_of(indices: np.ndarray, wires: int) -> np.ndarray:
+    """The bits (indices, wires) of basis states, with the first wire's as the highest."""
+    return (indices[:, None] >> np.arange(wires)[::-1] & 1).astype(np.uint8)
+
+
+def diagonal(letters: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The diagonal of a sum of Z strings (terms, wires)."""
+    wires = letters.shape[1]
+    indices = (letters > 0) @ (1 << np.arange(wires)[::-1])
+    return walsh_hadamard(np.bincount(indices, coefficients, 2**wires))
+
+
+def applied(string: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A Pauli string (wires,) times a state vector."""
+    tensor = vector.reshape([2] * len(string)).astype(complex)
+    for wire in np.flatnonzero(string >> 1):  # Y = iXZ
+        np.moveaxis(tensor, wire, 0)[1:] *= -1
+    flipped = np.flip(tensor, tuple(np.flatnonzero((string == 1) | (string == 2))))
+    return 1j ** np.count_nonzero(string == 2) * flipped.ravel()

@@ -1,0 +1,166 @@
+"""From the observables that users bring to Pauli sums as arrays."""
+
+from collections import deque
+from collections.abc import Hashable, Mapping, Sequence
+from functools import reduce
+from hashlib import blake2b
+from operator import matmul
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+
+from .. import limits
+from ..povms.effects import PAULIS
+from .sums import PauliSums
+
+_LETTERS = {"X": 1, "Y": 2, "Z": 3}
+# Imaginary parts that count as rounding, relative to the largest coefficient: this many units in
+# the last place, and at least what is lost when numbers are printed with NumPy's eight digits.
+_ROUNDING_ULPS = 100
+_LEAST_ROUNDING = 1e-7
+_MOST_CONVERSIONS = 16
+
+
+class Conversions:
+    """Remembers the latest conversions by their content, so a changed observable is never stale."""
+
+    def __init__(self) -> None:
+        self._known: deque[tuple[Any, PauliSums]] = deque(maxlen=_MOST_CONVERSIONS)
+
+    def pauli_sums(self, observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
+        """As `to_pauli_sums`."""
+        content = tuple(wires), list(map(_content, observables))
+        for known, sums in self._known:
+            if known == content:
+                return sums
+        sums = to_pauli_sums(observables, wires)
+        self._known.appendleft((content, sums))
+        return sums
+
+
+def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
+    """Check that the observables are Hermitian and finite, and write them on `wires`."""
+    sentences = [to_sentence(observable) for observable in observables]
+    sizes = [len(sentence) for sentence in sentences]
+    limits.require(
+        sum(sizes) * len(wires), limits.LETTERS, "Pauli terms × wires", "Estimate them in parts."
+    )
+    words = [word for sentence in sentences for word in sentence]
+    columns = {wire: column for column, wire in enumerate(wires)}
+    letters = np.zeros((len(words), len(wires)), np.uint8)
+    try:
+        places = np.fromiter((columns[wire] for word in words for wire in word), np.int64)
+    except KeyError as error:
+        raise ValueError(
+            f"An observable acts on wire {error}, which is not among the measured {list(wires)}."
+        ) from None
+    rows = np.repeat(np.arange(len(words)), np.fromiter(map(len, words), np.int64))
+    letters[rows, places] = np.fromiter((_LETTERS[p] for w in words for p in w.values()), np.uint8)
+    coefficients = np.concatenate(list(map(_real_coefficients, sentences, observables)))
+    owners = np.repeat(np.arange(len(sentences)), sizes)
+    return PauliSums.from_terms(letters, coefficients, owners, len(sentences))
+
+
+def to_sentence(observable: Any) -> PauliSentence:
+    """The observable as a sum of Pauli words."""
+    if isinstance(observable, PauliSentence):
+        return observable
+    if isinstance(observable, PauliWord):
+        return PauliSentence({observable: 1.0})
+    if not isinstance(observable, Operator):
+        raise TypeError(f"An observable must be a PennyLane operator, got {observable!r}.")
+    if observable.pauli_rep is not None:
+        return observable.pauli_rep
+    if isinstance(observable, qml.ops.Sum):
+        total = PauliSentence()
+        for operand in observable.operands:
+            total += to_sentence(operand)
+        return total
+    if isinstance(observable, qml.ops.Prod):
+        return reduce(matmul, map(to_sentence, observable.operands))
+    if isinstance(observable, qml.ops.SProd):
+        return to_sentence(observable.base) * observable.scalar
+    return _decompose(observable)
+
+
+def _decompose(observable: Operator) -> PauliSentence:
+    matrix, wires = _matrix(observable), observable.wires
+    if not np.all(np.isfinite(matrix)):
+        raise ValueError(f"The observable {observable.name} holds NaN or infinity.")
+    # Tr(P M) / 2ⁿ, wire by wire. `qml.pauli_decompose` takes seconds on eight wires.
+    tensor = matrix.reshape([2] * 2 * len(wires))
+    for left in range(len(wires), 0, -1):
+        tensor = np.tensordot(tensor, PAULIS / 2, axes=([0, left], [2, 1]))
+    kept = np.abs(tensor) > _ROUNDING_ULPS * np.finfo(float).eps * np.abs(tensor).max()
+    words = (
+        PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, row, strict=True) if letter})
+        for row in np.argwhere(kept).tolist()
+    )
+    return PauliSentence(zip(words, tensor[kept].tolist(), strict=True))
+
+
+def _matrix(observable: Operator) -> np.ndarray:
+    limits.require(
+        len(observable.wires),
+        limits.MATRIX_WIRES,
+        f"wires in a {observable.name} observable",
+        "Write it as a sum of Pauli words.",
+    )
+    if isinstance(observable, qml.Hermitian):  # its `matrix` checks in double precision alone
+        matrix = np.asarray(qml.math.unwrap(observable.data)[0])
+    elif observable.has_matrix:
+        matrix = np.asarray(qml.math.unwrap([observable.matrix()])[0])
+    elif observable.has_sparse_matrix:
+        matrix = observable.sparse_matrix().toarray()
+    else:
+        raise ValueError(f"The observable {observable.name} has neither Pauli terms nor a matrix.")
+    if matrix.ndim != 2:
+        raise ValueError("An observable's parameters must not be batches.")
+    return matrix
+
+
+def _content(observable: Any) -> Any:
+    """Equal for observables that convert alike, and far quicker to find than the conversion."""
+    if not isinstance(observable, Operator) or observable.pauli_rep is not None:
+        sentence = to_sentence(observable)
+        return list(sentence), _coefficients(sentence).tobytes()
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        return observable.name, list(map(_content, observable.operands))
+    if isinstance(observable, qml.ops.SProd):
+        return _content(observable.base), _coefficients({None: observable.scalar}).tobytes()
+    matrix = _matrix(observable)
+    return observable.wires.labels, matrix.dtype, blake2b(matrix.tobytes()).digest()
+
+
+def _coefficients(sentence: Mapping[Any, Any]) -> np.ndarray:
+    values = list(sentence.values())
+    if not all(isinstance(value, float | complex | int | np.number) for value in values):
+        values = qml.math.unwrap(values)
+        if any(np.ndim(value) for value in values):
+            raise ValueError("An observable's coefficients must be numbers, not batches of them.")
+    return np.array(values, dtype=complex)
+
+
+def _rounding(observable: Any, sentence: PauliSentence) -> float:
+    """The relative rounding error of the least precise number that the observable came with."""
+    numbers = [*getattr(observable, "data", ()), *sentence.values()]
+    kinds = {str(getattr(number, "dtype", "")).removeprefix("torch.") for number in numbers}
+    known = kinds & {"float16", "float32", "complex64"}
+    return max([_LEAST_ROUNDING, *(_ROUNDING_ULPS * float(np.finfo(kind).eps) for kind in known)])
+
+
+def _real_coefficients(sentence: PauliSentence, observable: Any) -> np.ndarray:
+    coefficients = _coefficients(sentence)
+    rounding = _rounding(observable, sentence) if coefficients.imag.any() else 0
+    largest = np.abs(coefficients).max(initial=0)
+    for problem, bad in [
+        ("is not finite", ~np.isfinite(coefficients)),
+        ("is not Hermitian", np.abs(coefficients.imag) > rounding * largest),
+    ]:
+        if bad.any():
+            word, value = list(sentence)[bad.argmax()], list(sentence.values())[bad.argmax()]
+            raise ValueError(f"The observable {problem}: {word} has the coefficient {value}.")
+    return coefficients.real

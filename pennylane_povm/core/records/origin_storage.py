@@ -1,0 +1,83 @@
+"""The part of a record file that mitigation reads: what the circuit keeps, and the known state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..estimation.rounds import Round
+from ..mitigation.origin import Origin, Proof
+from ..mitigation.reference import KnownState, Reference
+from ..paulis.algebra import all_terms, anticommute
+from ..paulis.conserved import Charge, Conserved
+from ..paulis.stabilisers import Stabilisers
+from ..paulis.sums import PauliSums
+
+_LETTERS = "IXYZ"
+
+
+def conserved_to_json(conserved: Conserved | None) -> dict[str, Any] | None:
+    """The header's `conserved`."""
+    if conserved is None:
+        return None
+    numbers = [
+        {"name": name, "terms": _terms(*all_terms(operator)[:2]), "eigenvalue": eigenvalue}
+        for name, operator, eigenvalue in conserved.numbers
+    ]
+    group = conserved.stabilisers
+    return {"stabilisers": _terms(group.letters, group.signs), "numbers": numbers}
+
+
+def state_to_json(state: KnownState) -> dict[str, Any]:
+    """The `state` of the header's `reference`."""
+    if isinstance(form := state.form, Stabilisers):
+        return {"stabilisers": _terms(form.letters, form.signs)}
+    return {"amplitudes": [form.real.tolist(), form.imag.tolist()]}
+
+
+def from_json(conserved: Any, state: Any, rounds: Sequence[Round], wires: int) -> Origin:
+    """The checked origin, given the reference's rounds."""
+    if conserved is not None:
+        numbers = tuple(_charge(entry, wires) for entry in conserved["numbers"])
+        conserved = Conserved(_group(conserved["stabilisers"], wires), numbers)
+    reference = None if state is None else Reference(_state(state, wires), rounds)
+    if reference and not rounds:
+        raise ValueError("its reference has no rounds.")
+    return Origin(Proof(conserved), reference)
+
+
+def _terms(letters: np.ndarray, numbers: np.ndarray) -> dict[str, float]:
+    labels = ("".join(_LETTERS[letter] for letter in string) for string in letters.tolist())
+    return dict(zip(labels, numbers.tolist(), strict=True))
+
+
+def _arrays(terms: dict[str, float], wires: int) -> tuple[np.ndarray, np.ndarray]:
+    letters = np.array([list(map(_LETTERS.index, label)) for label in terms], np.uint8)
+    numbers = np.array(list(terms.values()), float)
+    if not np.isfinite(numbers).all():
+        raise ValueError("its symmetries hold a number that is not finite.")
+    return letters.reshape(len(terms), wires), numbers
+
+
+def _group(terms: dict[str, float], wires: int) -> Stabilisers:
+    letters, signs = _arrays(terms, wires)
+    if np.any(np.abs(signs) != 1) or anticommute(letters, letters).any():
+        raise ValueError("its stabilisers are not those of any state.")
+    return Stabilisers(letters, signs).canonical
+
+
+def _charge(entry: dict[str, Any], wires: int) -> Charge:
+    letters, coefficients = _arrays(entry["terms"], wires)
+    operator = PauliSums.from_terms(letters, coefficients, np.zeros(len(letters), int), 1)
+    return Charge(str(entry["name"]), operator, float(entry["eigenvalue"]))
+
+
+def _state(entry: dict[str, Any], wires: int) -> KnownState:
+    if "stabilisers" in entry:
+        if len(group := _group(entry["stabilisers"], wires)) == wires:
+            return KnownState(group)
+    else:
+        vector = np.array([1, 1j]) @ np.array(entry["amplitudes"], float)
+        if vector.shape == (2**wires,) and np.isclose(np.linalg.norm(vector), 1):
+            return KnownState(vector)
+    raise ValueError("its reference is not a state of its wires.")

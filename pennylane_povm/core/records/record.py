@@ -1,0 +1,367 @@
+"""Measured data that can answer for any observable."""
+
+import time
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pennylane.wires import Wires
+
+from .. import limits
+from ..calibration.calibration import Calibration, with_latest
+from ..checks import require_choice, require_count
+from ..estimation.cross_fitting import DUALS, Executor, estimate_rounds
+from ..estimation.rounds import Round
+from ..estimation.splitting import UncoveredError
+from ..estimation.statistics import Statistics
+from ..files import PathLike
+from ..mitigation.origin import Origin
+from ..mitigation.sector import to_word
+from ..paulis.observables import to_pauli_sums
+from ..paulis.sums import PauliSums
+from ..povms.choice import families_for
+from ..povms.detector import Site
+from ..povms.povm import POVM
+from . import matrices, storage
+from .foreign import ImportedShots, parse_samples, shots_from_counts, shots_from_samples
+from .matrices import MatrixResult
+from .merging import pool_imports, require_separate
+from .mitigating import Effects, choose_ratios, unmitigated_values
+from .result import Progress, Result
+
+
+class Record:
+    """The raw outcomes of measuring one state, with their POVMs and calibration.
+
+    Records of the same state merge with `+`.
+
+    Attributes:
+        wires: the measured wires.
+        duals: the duals that estimates use by default.
+        backend: where it was measured; None for data from elsewhere.
+    """
+
+    def __init__(
+        self,
+        wires: Iterable[Hashable],
+        rounds: Iterable[Round],
+        duals: str,
+        backend: str | None,
+        conditions: Mapping[str, Any] | None = None,
+        origin: Origin | None = None,
+        register: Sequence[Hashable] | None = None,
+    ) -> None:
+        self.wires, self.duals, self.backend = tuple(wires), duals, backend
+        self._rounds, self._conditions = tuple(rounds), conditions
+        self._origin = origin or Origin.unknown()
+        self._register = tuple(register or ())  # all the device's wires, if it named them
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Mapping[Any, Any],
+        *,
+        wires: Iterable[Hashable] | None = None,
+        qubits: Sequence[Hashable] | None = None,
+        bit_order: str | None = None,
+    ) -> "Record":
+        """A record of fixed Pauli bases measured elsewhere, such as `{"XZ": {"00": 480, ...}}`.
+
+        Args:
+            counts: for each string of X, Y, Z and I, or Qiskit `Pauli`, the counts of its outcomes
+                or a Qiskit `BitArray`. An I marks a wire that was not measured.
+            wires: the letters' labels; by default 0, 1, 2, …
+            qubits: the letters' names in a calibration; by default the wires.
+            bit_order: "pennylane" if bases and bits start with the first wire, "qiskit" if they end
+                with it. By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
+        """
+        wires = None if wires is None else Wires(wires).labels
+        fixed = shots_from_counts(counts, bit_order, wires)
+        labels, sites = _labels(fixed.settings.shape[1], wires, qubits)
+        measured = Round(None, fixed, 1.0, sites, time=time.time())
+        return cls(labels, [measured], "learned", None)
+
+    @classmethod
+    def from_samples(
+        cls,
+        bits: Any,
+        recipes: Any = None,
+        *,
+        wires: Iterable[Hashable] | None = None,
+        family: Any = "projective",
+        shots_per_setting: int = 1,
+        qubits: Sequence[Hashable] | None = None,
+    ) -> "Record":
+        """A record of data measured elsewhere, such as the output of `qml.classical_shadow`.
+
+        Pauli bases that do not look like independent draws from `family` are read as fixed ones.
+
+        Args:
+            bits: outcomes (shots, wires) or a Qiskit `BitArray`; or bits and recipes together,
+                stacked as (2, shots, wires) or in a `qml.ClassicalShadow`.
+            recipes: each shot's bases (shots, wires), as letters or as numbers; by default 0, 1, 2
+                stand for X, Y, Z.
+            wires: the columns' labels; by default 0, 1, 2, …
+            family: the POVM that the recipes were drawn from, independently on each wire.
+            shots_per_setting: how many consecutive rows share each drawn setting.
+            qubits: the columns' names in a calibration; by default the wires.
+        """
+        wires = getattr(bits, "wire_map", None) if wires is None else wires
+        bits, recipes, lettered = parse_samples(bits, recipes)
+        labels, sites = _labels(bits.shape[1], wires, qubits)
+        povm = POVM.starting(families_for(family, labels, labels))
+        repeats = require_count("shots_per_setting", shots_per_setting, least=1)
+        shots = shots_from_samples(bits, recipes, lettered, povm, repeats)
+        random, fixed = (None, shots) if isinstance(shots, ImportedShots) else (shots, None)
+        return cls(labels, [Round(random, fixed, 1.0, sites, time=time.time())], "learned", None)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Record":
+        """Read a file that `save` or a checkpoint wrote."""
+        saved = storage.read_record(path)
+        fields = saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions
+        return cls(*fields, saved.origin, saved.register)
+
+    def save(self, path: PathLike) -> None:
+        """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
+        fields = self.wires, self._rounds, self.duals, self.backend, self._conditions
+        storage.write(path, storage.Contents(*fields, None, self._origin, self._register))
+
+    @property
+    def shots(self) -> int:
+        """The number of measured shots."""
+        return sum(measured.shots for measured in self._rounds)
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds."""
+        return len(self._rounds)
+
+    @property
+    def settings(self) -> np.ndarray:
+        """Each shot's basis on each wire, or 255 where it was not measured: (shots, wires)."""
+        parts = [part for measured in self._rounds for part in measured.parts]
+        bases = [p.letters - 1 if isinstance(p, ImportedShots) else p.settings for p in parts]
+        return np.concatenate(bases).repeat(np.concatenate([p.repeats for p in parts]), axis=0)
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """Each shot's bit on each wire, plus twice the ancilla's bit: (shots, wires)."""
+        return np.concatenate([measured.outcomes for measured in self._rounds])
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration of the last round."""
+        detector = self._rounds[-1].detector
+        return detector if isinstance(detector, Calibration) else None
+
+    def estimate(
+        self,
+        observables: Any,
+        *,
+        duals: str | None = None,
+        covariance: bool = False,
+        executor: Executor | None = None,
+        symmetries: Any = None,
+        reference: bool = False,
+    ) -> Any:
+        """A `Result` for one observable, or a list of them for a list. No shots are spent.
+
+        Args:
+            duals: "learned" or "canonical", instead of the record's own.
+            covariance: return `(results, matrix)`, with the covariances of the values.
+            executor: anything with the `submit` of `concurrent.futures`, to spread the work.
+            symmetries: (operator, eigenvalue) pairs to project onto, or "auto" for those that the
+                observables have and the circuit keeps.
+            reference: subtract the error of the reference that the device measured beside it.
+        """
+        several = isinstance(observables, list | tuple)
+        listed = list(observables) if several else [observables]
+        if not listed:
+            raise ValueError("There are no observables to estimate.")
+        if symmetries is None and reference is False:
+            history = self._history(listed, duals, covariance, executor)
+            results = to_results(self, listed, history)
+        else:
+            options = duals, covariance, executor, symmetries, reference
+            history, results = self._mitigated(listed, *options)
+        found = results if several else results[0]
+        return (found, history[max(history)].total_covariance()) if covariance else found
+
+    def density_matrix(self, wires: Any) -> MatrixResult:
+        """The reduced density matrix of up to six wires, in the order given."""
+        return matrices.density_matrix(self._statistics, Wires(wires).labels, self._idle())
+
+    def one_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
+        """⟨a†_p a_q⟩, where mode p is wire p of the device, or else `wires[p]`.
+
+        `mapping` is "jordan_wigner", "parity" or "bravyi_kitaev".
+        """
+        return matrices.one_particle(self._statistics, self._modes(wires), self._idle(), mapping)
+
+    def two_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
+        """⟨a†_p a†_q a_r a_s⟩, with the arguments of `one_rdm`."""
+        return matrices.two_particle(self._statistics, self._modes(wires), self._idle(), mapping)
+
+    def with_calibration(self, calibration: Calibration | None) -> "Record":
+        """The same data under another calibration, or under none."""
+        origin = self._origin.with_detector(calibration)
+        if calibration is not None:
+            calibration.require_fit(self.backend, self._conditions)
+            for measured in (*self._rounds, *(origin.reference.rounds if origin.reference else ())):
+                for site, stage in zip(measured.sites, measured.stages, strict=True):
+                    calibration.response(site, stage)
+        rounds = (replace(measured, detector=calibration) for measured in self._rounds)
+        place = self.backend, self._conditions
+        return Record(self.wires, rounds, self.duals, *place, origin, self._register)
+
+    def __add__(self, other: "Record") -> "Record":
+        if not isinstance(other, Record):
+            return NotImplemented
+        if other.wires != self.wires:
+            raise ValueError(f"Records on wires {self.wires} and {other.wires} cannot be merged.")
+        require_separate(self._rounds, other._rounds)
+        rounds = []
+        for record in (self, other):
+            scale = record.shots / sum(measured.weight for measured in record._rounds)
+            rounds += [replace(r, weight=r.weight * scale) for r in record._rounds]
+        # Duals learn only from earlier rounds, which a warm start cannot have depended on.
+        rounds.sort(key=lambda measured: measured.time)
+        rounds = with_latest(rounds)
+        backends = dict.fromkeys(filter(None, (self.backend, other.backend)))
+        conditions = self._conditions if self._conditions == other._conditions else None
+        return Record(
+            self.wires,
+            pool_imports(rounds),
+            self.duals,
+            " and ".join(backends) or None,
+            conditions,
+            self._origin & other._origin,
+            tuple(dict.fromkeys(self._register + other._register)),
+        )
+
+    def __repr__(self) -> str:
+        calibrated = "calibrated" if self.calibration else "not calibrated"
+        return (
+            f"<Record of {len(self.wires)} wires: {self.shots:,} shots, "
+            f"{self.rounds} round{'s' * (self.rounds > 1)}, {calibrated}>"
+        )
+
+    def _all_wires(self) -> tuple[Hashable, ...]:
+        """The measured wires, and those that the circuit is known to have left in |0⟩."""
+        if self._register or self.backend is None or not matrices.are_numbers(self.wires):
+            return self._register or self.wires
+        return tuple(range(np.max(np.array(self.wires)) + 1))
+
+    def _idle(self) -> set[Hashable]:
+        return set(self._all_wires()) - set(self.wires)
+
+    def _modes(self, wires: Any) -> tuple[Hashable, ...]:
+        return matrices.default_modes(self._all_wires()) if wires is None else Wires(wires).labels
+
+    def _statistics(self, observables: Sequence[Any], covariance: bool) -> Statistics:
+        history = self._history(observables, None, covariance, None)
+        return history[max(history)]
+
+    def _history(
+        self,
+        observables: Sequence[Any],
+        duals: str | None,
+        covariance: bool,
+        executor: Executor | None,
+    ) -> dict[int, Statistics]:
+        sums, duals = self._question(observables, duals, covariance)
+        with self._explained("With circuits=, name the observable in Adapt(targets=...)."):
+            return estimate_rounds(
+                self._rounds, sums, duals, covariance=covariance, executor=executor
+            )
+
+    def _mitigated(
+        self,
+        observables: Sequence[Any],
+        duals: str | None,
+        covariance: bool,
+        executor: Executor | None,
+        symmetries: Any,
+        reference: bool,
+    ) -> tuple[dict[int, Statistics], list[Result]]:
+        if not isinstance(reference, bool):
+            raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
+        if reference and self._origin.reference is None:
+            raise ValueError(
+                "The record has no reference. Measure on a device with reference=True."
+            )
+        sums, duals = self._question(observables, duals, covariance)
+        ratios = choose_ratios(symmetries, sums, self.wires, self._origin, duals, executor)
+        with self._explained("Projection needs each term's products with the symmetries."):
+            if ratios is None:
+                history, kept = self._history(observables, duals, covariance, executor), None
+                plain = history[max(history)].value
+            else:
+                projected = ratios.history(self._rounds)
+                ratios.require_defined(last := projected[max(projected)])
+                history, kept = {i: each.statistics for i, each in projected.items()}, last.kept
+                plain = unmitigated_values(self._rounds, sums, duals)
+            corrections = None
+            if reference and self._origin.reference:
+                shift = self._origin.reference.correction(sums, duals, ratios, self.calibration)
+                history = {index: statistics + shift for index, statistics in history.items()}
+                corrections = shift.value
+        effects, results = (
+            Effects(plain, corrections, ratios, kept),
+            to_results(self, observables, history),
+        )
+        return history, list(map(effects.shown_in, results, range(len(results))))
+
+    def _question(
+        self, observables: Sequence[Any], duals: str | None, covariance: bool
+    ) -> tuple[PauliSums, str]:
+        duals = require_choice("duals", self.duals if duals is None else duals, DUALS)
+        if covariance:
+            limit = limits.COVARIANCE_OBSERVABLES
+            limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
+        return to_pauli_sums(observables, self.wires), duals
+
+    @contextmanager
+    def _explained(self, advice: str) -> Iterator[None]:
+        try:
+            yield
+        except UncoveredError as error:
+            raise ValueError(
+                f"The record cannot answer for the term {to_word(error.letters, self.wires)}: none "
+                f"of its bases measures it. Add such a basis. {advice}"
+            ) from None
+
+
+def to_results(
+    record: Record, observables: Sequence[Any], by_round: Mapping[int, Statistics]
+) -> list[Result]:
+    """One result for each observable, from the statistics after the rounds that answer for them."""
+    shots = np.cumsum([record._rounds[index].shots for index in by_round]).tolist()
+    history = list(by_round.values())
+    values = np.array([statistics.value for statistics in history]).T.tolist()
+    errors = np.array([statistics.stderr for statistics in history]).T.tolist()
+    calibration, reliable = np.sqrt(history[-1].calibration_variance), history[-1].reliable
+    return [
+        Result(
+            values[index][-1],
+            errors[index][-1],
+            float(calibration[index]),
+            shots[-1],
+            reliable=bool(reliable[index]),
+            history=tuple(map(Progress, shots, values[index], errors[index])),
+            record=record,
+            observable=observable,
+        )
+        for index, observable in enumerate(observables)
+    ]
+
+
+def _labels(count: int, wires: Any, qubits: Any) -> tuple[tuple[Hashable, ...], tuple[Site, ...]]:
+    labels = Wires(range(count) if wires is None else wires).labels
+    sites = tuple(map(Site, labels if qubits is None else qubits))
+    if not len(labels) == len(set(sites)) == len(sites) == count:
+        raise ValueError(f"The data has {count} columns, but wires or qubits differ.")
+    return labels, sites
