@@ -5,7 +5,6 @@ and then measures v_r has exactly the distribution that ρ gives. Shots that dre
 its simulation, and stay independent.
 """
 
-import threading
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -13,6 +12,8 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import zpstrf
+
+from pennylane_povm.core.cache import Cache
 
 from .channels import FUSED_QUBITS, NEGLIGIBLE, Channel, Preparation, fuse
 
@@ -133,8 +134,8 @@ class StateCache:
     """Recent states by their content, so that rounds reuse them. A copy starts empty."""
 
     def __init__(self) -> None:
-        self._states: dict[Hashable, NoisyState] = {}
-        self._lock = threading.Lock()
+        least = _CACHE_BYTES // _CACHE_STATES
+        self._states = Cache[NoisyState](_CACHE_BYTES, lambda state: max(state.nbytes, least))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StateCache, ()
@@ -144,15 +145,7 @@ class StateCache:
     ) -> NoisyState:
         """The state with these arguments, simulated at most once while it is kept."""
         key = tuple(qubits), fingerprint(preparation, channels)
-        with self._lock:
-            state = self._states.pop(key, None)
-        state = state or NoisyState(qubits, preparation, channels)
-        with self._lock:
-            held = sum(old.nbytes for old in self._states.values())
-            while held > _CACHE_BYTES or len(self._states) >= _CACHE_STATES:
-                held -= self._states.pop(next(iter(self._states))).nbytes
-            self._states[key] = state
-        return state
+        return self._states.get(key, lambda: NoisyState(qubits, preparation, channels))
 
 
 def fingerprint(preparation: Preparation, channels: Sequence[Channel]) -> Hashable:

@@ -1,6 +1,5 @@
 """From the observables that users bring to Pauli sums as arrays."""
 
-from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
 from hashlib import blake2b
@@ -13,6 +12,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import limits
+from ..cache import Cache
 from ..povms.effects import PAULIS
 from .sums import PauliSums
 
@@ -28,17 +28,12 @@ class Conversions:
     """Remembers the latest conversions by their content, so a changed observable is never stale."""
 
     def __init__(self) -> None:
-        self._known: deque[tuple[Any, PauliSums]] = deque(maxlen=_MOST_CONVERSIONS)
+        self._known = Cache[PauliSums](_MOST_CONVERSIONS)
 
     def pauli_sums(self, observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
         """As `to_pauli_sums`."""
-        content = tuple(wires), list(map(_content, observables))
-        for known, sums in self._known:
-            if known == content:
-                return sums
-        sums = to_pauli_sums(observables, wires)
-        self._known.appendleft((content, sums))
-        return sums
+        content = tuple(wires), tuple(map(_content, observables))
+        return self._known.get(content, lambda: to_pauli_sums(observables, wires))
 
 
 def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
@@ -126,9 +121,9 @@ def _content(observable: Any) -> Any:
     """Equal for observables that convert alike, and far quicker to find than the conversion."""
     if not isinstance(observable, Operator) or observable.pauli_rep is not None:
         sentence = to_sentence(observable)
-        return list(sentence), _coefficients(sentence).tobytes()
+        return tuple(sentence), _coefficients(sentence).tobytes()
     if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
-        return observable.name, list(map(_content, observable.operands))
+        return observable.name, tuple(map(_content, observable.operands))
     if isinstance(observable, qml.ops.SProd):
         return _content(observable.base), _coefficients({None: observable.scalar}).tobytes()
     matrix = _matrix(observable)
