@@ -5,8 +5,8 @@ import pennylane as qml
 
 import pennylane_povm as povm
 from pennylane_povm.backends.pennylane.state_vector import StateVectorSampler
-from pennylane_povm.core.engine.sampler import Placed
 from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.povms.request import Placed
 
 
 class ProductSampler(StateVectorSampler):

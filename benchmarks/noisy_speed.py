@@ -17,8 +17,9 @@ import pennylane_povm as povm
 from benchmarks.problems import chain, random_ansatz_state
 from benchmarks.report import print_header, print_row, rounded
 from pennylane_povm.backends.choice import sampler_for
-from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.povm import POVM
+from pennylane_povm.core.povms.request import Request
 
 FLIPS = 0.015
 DEPOLARISING = 0.005

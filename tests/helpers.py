@@ -6,8 +6,8 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
+from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.sums import PauliSums
-from pennylane_povm.core.povms.effects import PAULIS
 
 H2_ANGLE = 0.2097
 H3 = 0.7 * qml.Z(0) @ qml.Z(1) + 0.5 * qml.X(0) @ qml.Y(2) - 0.9 * qml.Z(2) + 0.4 * qml.X(1) + 0.3

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..core.calibration.calibration import Calibration
-from ..core.calibration.calibrator import Probe
+from ..core.calibration.probes import Probe
 from ..core.calibration.storage import experiment_from_json, experiment_to_json
 from ..core.engine.journal import Entry, Period
 from ..core.engine.loop import Run
 from ..core.engine.measuring import Draft
-from ..core.engine.sampler import Placed, Sampler
+from ..core.engine.sampler import Sampler
 from ..core.files import (
     FileFormatError,
     PathLike,
@@ -30,6 +30,7 @@ from ..core.files import (
 )
 from ..core.mitigation.origin import Origin
 from ..core.povms.detector import Site
+from ..core.povms.request import Placed
 from ..core.records import storage
 from .tasks import Task
 

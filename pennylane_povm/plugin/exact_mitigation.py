@@ -11,9 +11,8 @@ from pennylane.tape import QuantumScript
 from ..core.engine.options import Options
 from ..core.mitigation.projected import LEAST_KEPT, Ratios
 from ..core.mitigation.projection import Projection
-from ..core.mitigation.sector import sentences
 from ..core.paulis.angles import angles_of
-from ..core.paulis.observables import to_pauli_sums, to_sentence
+from ..core.paulis.observables import sentences, to_pauli_sums, to_sentence
 from ..core.queuing import unrecorded
 from .measurement import observable_of, with_plain_expvals
 from .mitigator import Mitigator

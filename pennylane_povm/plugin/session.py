@@ -13,10 +13,11 @@ from ..core.calibration.calibration import Calibration
 from ..core.calibration.calibrator import CalibrationPlan, Calibrator
 from ..core.checks import warn
 from ..core.design.allocation import pool_shots
+from ..core.engine.journal import Journal
 from ..core.engine.loop import Run
 from ..core.engine.memory import Memory, Recollection, choose_planner
 from ..core.engine.options import Options
-from ..core.engine.sampler import Journal, Sampler, Workload
+from ..core.engine.sampler import Sampler, Workload
 from ..core.estimation.rounds import Round
 from ..core.mitigation.origin import Origin
 from ..core.mitigation.runs import ProjectedRun

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from ..core import limits
 from ..core.engine.options import Options
-from ..core.engine.sampler import Placed, Sampler, TooFewAncillasError
+from ..core.engine.sampler import Sampler, TooFewAncillasError
 from ..core.mitigation.origin import Proof
 from ..core.mitigation.projected import Ratios
 from ..core.paulis.angles import angles_of, fixed_angles
@@ -22,6 +22,7 @@ from ..core.paulis.sums import PauliSums
 from ..core.povms.choice import MIXED, ancillas_for, families_for
 from ..core.povms.detector import Site
 from ..core.povms.family import Family
+from ..core.povms.request import Placed
 from .measurement import observable_of
 from .preprocessing import as_written
 

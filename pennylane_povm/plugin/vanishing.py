@@ -6,7 +6,7 @@ excitations has more symmetries than its molecule, and so has many of them.
 
 from pennylane.operation import Channel, Operator
 
-from ..core.mitigation.sector import sentences
+from ..core.paulis.observables import sentences
 from ..core.queuing import unrecorded
 from .tasks import Task
 

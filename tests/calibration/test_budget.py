@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import pennylane_povm as povm
 from pennylane_povm.core.calibration.experiments import Experiment
 from pennylane_povm.core.calibration.probes import Probe
-from pennylane_povm.core.engine.sampler import Placed
 from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.povms.request import Placed
 from tests.helpers import agrees, h2, h2_ansatz, measure, noisy, qnode
 
 pytestmark = pytest.mark.filterwarnings("error::pennylane_povm.POVMWarning", "ignore:Too few shots")

@@ -9,8 +9,9 @@ from scipy.stats import chisquare
 from benchmarks.hanoi import PAIRS, NoisyDetectorSampler, true_effects
 from pennylane_povm import Dilation
 from pennylane_povm.backends.choice import sampler_for
-from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.povm import LocalPOVM
+from pennylane_povm.core.povms.request import Request
 from pennylane_povm.core.povms.stage import ZERO_STATE
 
 

@@ -13,8 +13,9 @@ from pennylane_povm.core.calibration.calibration import with_latest
 from pennylane_povm.core.calibration.experiments import Counts, Experiment, model_experiments
 from pennylane_povm.core.calibration.model import gate_channel
 from pennylane_povm.core.estimation.rounds import Round
+from pennylane_povm.core.paulis.matrices import pauli_basis
 from pennylane_povm.core.povms.detector import Site
-from pennylane_povm.core.povms.effects import pauli_basis, to_matrices
+from pennylane_povm.core.povms.effects import to_matrices
 from pennylane_povm.core.povms.povm import LocalPOVM
 from tests.helpers import from_matrices
 

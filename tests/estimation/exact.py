@@ -9,8 +9,8 @@ from pennylane_povm.core.design.design import Design
 from pennylane_povm.core.design.drawing import draw
 from pennylane_povm.core.estimation.rounds import Round
 from pennylane_povm.core.estimation.shots import Batch, Strata
+from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.povms.detector import Response, Site
-from pennylane_povm.core.povms.effects import PAULIS
 from pennylane_povm.core.povms.povm import POVM
 from pennylane_povm.core.povms.projective import with_bases
 from pennylane_povm.core.povms.stage import StageNoise, stage_effects

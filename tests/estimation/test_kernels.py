@@ -16,7 +16,7 @@ from pennylane_povm.core.estimation.rounds import RandomSample, Training
 from pennylane_povm.core.estimation.shots import Strata
 from pennylane_povm.core.estimation.states import StateModel, learn_state
 from pennylane_povm.core.estimation.statistics import Statistics
-from pennylane_povm.core.povms.effects import pauli_basis
+from pennylane_povm.core.paulis.matrices import pauli_basis
 from pennylane_povm.core.povms.povm import POVM, LocalPOVM
 from tests.helpers import all_outcomes, dense, random_state, random_sums
 

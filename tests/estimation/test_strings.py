@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from pennylane_povm.core.estimation.block_diagonal import BlockDiagonal, diagonal_entries
+from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.sums import (
     find_mismatches,
     multiply_strings,
@@ -15,7 +16,6 @@ from pennylane_povm.core.paulis.sums import (
     unique_rows,
     unpack,
 )
-from pennylane_povm.core.povms.effects import PAULIS
 
 seeds = st.integers(0, 2**32)
 

@@ -9,7 +9,7 @@ from pennylane_povm.backends.choice import sampler_for
 from pennylane_povm.backends.qiskit import limits as qiskit_limits
 from pennylane_povm.backends.qiskit import services as qiskit_services
 from pennylane_povm.core.engine.journal import Journal
-from pennylane_povm.core.engine.sampler import Request
+from pennylane_povm.core.povms.request import Request
 from pennylane_povm.core.povms.stage import Stage
 from tests.helpers import agrees
 from tests.ibm.problems import TRUTH, estimate, pair, plan

@@ -12,8 +12,8 @@ from pennylane_povm.core.mitigation.projection import COSETS, Projection, _detec
 from pennylane_povm.core.mitigation.sector import Sector
 from pennylane_povm.core.paulis.algebra import anticommute, applied
 from pennylane_povm.core.paulis.clifford import stabilisers_after
+from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.stabilisers import Stabilisers
-from pennylane_povm.core.povms.effects import PAULIS
 from tests.helpers import dense, random_state, random_sums
 from tests.mitigation.exact import projector
 

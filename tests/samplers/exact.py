@@ -6,7 +6,8 @@ import numpy as np
 from scipy.stats import chisquare
 
 from pennylane_povm.backends.simulation.noisy_state import StateCache
-from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.povms.request import Request
 from pennylane_povm.core.povms.stage import Stage
 
 

@@ -11,8 +11,9 @@ from pennylane_povm.backends.pennylane.device import DeviceSampler
 from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from pennylane_povm.backends.simulation.collapse import sample_state
 from pennylane_povm.core import compute
-from pennylane_povm.core.engine.sampler import Journal, Request
+from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.povm import POVM, LocalPOVM, stack_padded
+from pennylane_povm.core.povms.request import Request
 from tests.helpers import all_outcomes, ansatz3, flip_noise, measure, random_state
 
 WIRES = ["b", 0, "a"]

@@ -18,7 +18,7 @@ from pennylane_povm.backends.qiskit.noise import simulator_noise
 from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from pennylane_povm.backends.qiskit.services import LocalService
 from pennylane_povm.core.engine.journal import Journal
-from pennylane_povm.core.engine.sampler import Request
+from pennylane_povm.core.povms.request import Request
 from pennylane_povm.core.povms.stage import Stage
 from tests.helpers import H3, agrees, ansatz3, exact, flip_noise, measure, qnode
 

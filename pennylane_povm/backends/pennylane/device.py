@@ -16,9 +16,11 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
 
 from pennylane_povm.core import limits
-from pennylane_povm.core.engine.sampler import Journal, Placed, Request, Sampler, Workload
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.engine.sampler import Sampler, Workload
 from pennylane_povm.core.paulis.sums import unique_rows
 from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.povms.request import Placed, Request
 from pennylane_povm.core.queuing import unrecorded
 
 from ..ancillas import allocate_labels

@@ -9,7 +9,8 @@ import pennylane as qml
 from pennylane.devices import DefaultMixed
 from pennylane.operation import Operator
 
-from pennylane_povm.core.engine.sampler import Journal, Placed, Request
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.povms.request import Placed, Request
 from pennylane_povm.core.povms.stage import Stage, rotation_unitary
 from pennylane_povm.core.queuing import unrecorded
 

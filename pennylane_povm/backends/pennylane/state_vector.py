@@ -8,8 +8,10 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pennylane_povm.core import limits
-from pennylane_povm.core.engine.sampler import Journal, Placed, Request, Sampler, Workload
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.engine.sampler import Sampler, Workload
 from pennylane_povm.core.povms.povm import stack_padded
+from pennylane_povm.core.povms.request import Placed, Request
 from pennylane_povm.core.queuing import unrecorded
 
 from ..ancillas import allocate_labels

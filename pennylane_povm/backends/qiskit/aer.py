@@ -9,7 +9,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from qiskit_aer.noise import NoiseModel
 
-from pennylane_povm.core.engine.sampler import Journal, Placed, Request
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.povms.request import Placed, Request
 
 from ..pennylane.mixed import preparation_of
 from ..simulation.channels import NeedsCircuits, NoisyCircuit, Preparation

@@ -26,8 +26,8 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
-from pennylane_povm.core.engine.sampler import Placed, Request
 from pennylane_povm.core.povms.detector import Site
+from pennylane_povm.core.povms.request import Placed, Request
 
 from .chip import IDLE, busy_qubits
 from .folding import split_folds

@@ -13,7 +13,8 @@ from qiskit_ibm_runtime import IBMBackend
 
 from pennylane_povm.core.checks import warn
 from pennylane_povm.core.engine.journal import Journal
-from pennylane_povm.core.engine.sampler import Placed, Request, Sampler, Workload, billed_seconds
+from pennylane_povm.core.engine.sampler import Sampler, Workload, billed_seconds
+from pennylane_povm.core.povms.request import Placed, Request
 
 from .circuits import CircuitBuilder
 from .jobs import run_jobs, was_sent

@@ -13,8 +13,8 @@ from itertools import chain
 import numpy as np
 
 from pennylane_povm.core.compute import kernel
-from pennylane_povm.core.engine.sampler import Request
 from pennylane_povm.core.povms.povm import stack_padded
+from pennylane_povm.core.povms.request import Request
 
 from .channels import Channel, NeedsCircuits, NoisyCircuit, widen
 from .collapse import sample_mixture

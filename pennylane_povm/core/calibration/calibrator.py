@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import require_choice, require_count, require_number, warn
-from ..engine.sampler import Placed, Request
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics
 from ..povms.detector import Site
+from ..povms.request import Placed, Request
 from ..povms.stage import Stage
 from .calibration import Calibration
 from .diagnostics import find_crosstalk

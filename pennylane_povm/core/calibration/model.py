@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..povms.effects import pauli_basis
+from ..paulis.matrices import pauli_basis
 from ..povms.stage import Stage, StageNoise, stage_effects
 from .likelihood import Fit
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.sampler import Placed, Request
+from ..povms.request import Placed, Request
 from .experiments import Experiment
 
 _CIRCUITS = 100  # enough combinations of neighbours' probes to show crosstalk

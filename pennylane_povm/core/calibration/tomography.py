@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, hadamard
 from scipy.special import chdtri
 
-from ..povms.effects import pauli_basis
+from ..paulis.matrices import pauli_basis
 from ..povms.stage import ZERO_STATE, rotation_transfer
 from .experiments import Counts
 from .likelihood import COHERENCE_SIGNIFICANCE, Fit, fit_map

@@ -21,10 +21,11 @@ from ..estimation.cross_fitting import estimate_last_round
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics, running_means
 from ..paulis.sums import PauliSums
+from ..povms.request import Placed
 from .journal import Journal
 from .measuring import Draft, measure
 from .memory import Recollection
-from .sampler import Placed, Sampler, Workload
+from .sampler import Sampler, Workload
 from .steps import Step
 from .timetable import Timetable, Turn
 

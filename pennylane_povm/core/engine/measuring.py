@@ -13,8 +13,9 @@ from ..calibration.calibrator import Calibrator
 from ..calibration.probes import Probe
 from ..design.drawing import fill
 from ..estimation.rounds import Round
+from ..povms.request import Placed, Request
 from .journal import Journal, Period
-from .sampler import Placed, Request, Sampler, Workload
+from .sampler import Sampler, Workload
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,9 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from pennylane.operation import Operator
 
 from ..povms.detector import Site
-from ..povms.stage import Stage
+from ..povms.request import Placed, Request
 from .journal import Journal
 
 _AUTO_SETTINGS = 2_000
@@ -18,48 +17,6 @@ _AUTO_SETTINGS = 2_000
 _JOB_SECONDS = 2.0
 USUAL_REP_DELAY = 250e-6  # the seconds between shots on most chips
 _CIRCUIT_SECONDS = 100e-6  # what the guide's 0.35 ms for a shot leaves for the circuit
-
-
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """A circuit made ready for one sampler, with the place where each measured wire is read."""
-
-    sites: tuple[Site, ...]
-    circuit: Any  # the sampler's own form
-    variant: Hashable = None  # differs if one circuit is compiled to other gates than before
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """Run the circuit, then `stages[w].angles[settings[s, w]]` on each wire w, `repeats[s]` times.
-
-    A stage without an ancilla leaves its site's ancilla alone. Settings may occur many times.
-    """
-
-    placed: Placed
-    stages: tuple[Stage, ...]
-    settings: np.ndarray  # (settings, wires) unsigned integers
-    repeats: np.ndarray  # (settings,) int64
-    blank: bool = False  # leave out the circuit and start from |0…0⟩, for calibration
-
-    @property
-    def shots(self) -> int:
-        """The shots that this request spends."""
-        return int(self.repeats.sum())
-
-    @property
-    def read_out(self) -> list[Hashable]:
-        """The qubits to read: every wire's own, then the ancillas in use."""
-        pairs = list(zip(self.placed.sites, self.stages, strict=True))
-        ancillas = [site.ancilla for site, stage in pairs if stage.has_ancilla]
-        return [site.qubit for site, _ in pairs] + ancillas
-
-    def outcomes_of(self, bits: np.ndarray) -> np.ndarray:
-        """Bits (..., len(read_out)) as outcomes (..., wires)."""
-        wires = len(self.stages)
-        outcomes = bits[..., :wires].astype(np.uint8)
-        outcomes[..., [stage.has_ancilla for stage in self.stages]] += 2 * bits[..., wires:]
-        return outcomes
 
 
 class TooFewAncillasError(ValueError):
@@ -102,14 +59,14 @@ class Sampler(ABC):
     @abstractmethod
     def place(
         self,
-        operations: Sequence[Operator],
+        operations: Any,
         wires: Sequence[Hashable],
         ancillas: Mapping[Hashable, Hashable | None],
     ) -> Placed:
         """Check and compile a circuit without spending a shot.
 
         Args:
-            operations: the circuit as the user wrote it, with NumPy parameters and no batch axis.
+            operations: the circuit in its front's own form, which the core does not look into.
             wires: the wires to measure, which include all that the operations act on.
             ancillas: for each wire that needs one, its ancilla, or None to allocate one.
         """

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
+from ..paulis.matrices import PAULIS
 from ..paulis.sums import StringTree, unique_rows
-from ..povms.effects import PAULIS
 from ..povms.povm import stack_padded
 from .rounds import Training
 

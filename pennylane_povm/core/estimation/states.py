@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..povms.effects import MIXED_STATE, pauli_basis
+from ..paulis.matrices import pauli_basis
+from ..povms.effects import MIXED_STATE
 from .blocks import Block, block_codes, choose_blocks, kron_halves
 from .frames import Frame
 from .rounds import Training

@@ -25,7 +25,7 @@ from ..paulis.algebra import (
     walsh_hadamard,
 )
 from ..paulis.conserved import Charge, Conserved
-from ..paulis.observables import to_pauli_sums, to_sentence
+from ..paulis.observables import sentences, to_pauli_sums, to_sentence, to_word
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
 from ..queuing import unrecorded
@@ -177,19 +177,6 @@ def check_symmetries(symmetries: Any) -> None:
             raise TypeError(f"{form}, but {pair[0]!r} is no PennyLane operator.")
         if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"{form}, but the eigenvalue {pair[1]!r} is no real number.")
-
-
-def to_word(string: np.ndarray, wires: Sequence[Hashable]) -> PauliWord:
-    """A Pauli string on these wires."""
-    return PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, string, strict=True)})
-
-
-def sentences(sums: PauliSums, wires: Sequence[Hashable]) -> list[PauliSentence]:
-    """The observables on these wires."""
-    found = [PauliSentence() for _ in range(len(sums))]
-    for string, coefficient, owner in zip(*all_terms(sums), strict=True):
-        found[owner][to_word(string, wires)] += float(coefficient)
-    return found
 
 
 def _name(terms: PauliSentence) -> str:

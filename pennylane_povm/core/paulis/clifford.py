@@ -4,14 +4,14 @@ A string survives a gate that turns it into another string. Channels are taken t
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from ..povms.effects import PAULIS
 from .algebra import anticommute
+from .matrices import pauli_basis
 from .observables import to_pauli_sums
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 
@@ -113,4 +113,4 @@ def _table(content: bytes, wires: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 @cache
 def _all_strings(wires: int) -> tuple[np.ndarray, np.ndarray]:
     strings = np.indices([4] * wires, np.uint8).reshape(wires, -1).T
-    return strings, reduce(np.kron, [PAULIS] * wires)
+    return strings, pauli_basis(wires)

@@ -13,13 +13,12 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import limits
 from ..cache import Cache
-from ..povms.effects import PAULIS
+from .algebra import all_terms
+from .matrices import ROUNDING_ULPS, decomposed
 from .sums import PauliSums
 
 _LETTERS = {"X": 1, "Y": 2, "Z": 3}
-# Imaginary parts that count as rounding, relative to the largest coefficient: this many units in
-# the last place, and at least what is lost when numbers are printed with NumPy's eight digits.
-_ROUNDING_ULPS = 100
+# Imaginary parts below this much of the largest coefficient are lost when NumPy prints them.
 _LEAST_ROUNDING = 1e-7
 _MOST_CONVERSIONS = 16
 
@@ -85,16 +84,9 @@ def _decompose(observable: Operator) -> PauliSentence:
     matrix, wires = _matrix(observable), observable.wires
     if not np.all(np.isfinite(matrix)):
         raise ValueError(f"The observable {observable.name} holds NaN or infinity.")
-    # Tr(P M) / 2ⁿ, wire by wire. `qml.pauli_decompose` takes seconds on eight wires.
-    tensor = matrix.reshape([2] * 2 * len(wires))
-    for left in range(len(wires), 0, -1):
-        tensor = np.tensordot(tensor, PAULIS / 2, axes=([0, left], [2, 1]))
-    kept = np.abs(tensor) > _ROUNDING_ULPS * np.finfo(float).eps * np.abs(tensor).max()
-    words = (
-        PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, row, strict=True) if letter})
-        for row in np.argwhere(kept).tolist()
-    )
-    return PauliSentence(zip(words, tensor[kept].tolist(), strict=True))
+    letters, coefficients = decomposed(matrix)
+    words = (to_word(string, wires) for string in letters.tolist())
+    return PauliSentence(zip(words, coefficients.tolist(), strict=True))
 
 
 def _matrix(observable: Operator) -> np.ndarray:
@@ -144,7 +136,7 @@ def _rounding(observable: Any, sentence: PauliSentence) -> float:
     numbers = [*getattr(observable, "data", ()), *sentence.values()]
     kinds = {str(getattr(number, "dtype", "")).removeprefix("torch.") for number in numbers}
     known = kinds & {"float16", "float32", "complex64"}
-    return max([_LEAST_ROUNDING, *(_ROUNDING_ULPS * float(np.finfo(kind).eps) for kind in known)])
+    return max([_LEAST_ROUNDING, *(ROUNDING_ULPS * float(np.finfo(kind).eps) for kind in known)])
 
 
 def _real_coefficients(sentence: PauliSentence, observable: Any) -> np.ndarray:
@@ -159,3 +151,16 @@ def _real_coefficients(sentence: PauliSentence, observable: Any) -> np.ndarray:
             word, value = list(sentence)[bad.argmax()], list(sentence.values())[bad.argmax()]
             raise ValueError(f"The observable {problem}: {word} has the coefficient {value}.")
     return coefficients.real
+
+
+def to_word(string: np.ndarray, wires: Sequence[Hashable]) -> PauliWord:
+    """A Pauli string on these wires."""
+    return PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, string, strict=True)})
+
+
+def sentences(sums: PauliSums, wires: Sequence[Hashable]) -> list[PauliSentence]:
+    """The observables on these wires."""
+    found = [PauliSentence() for _ in range(len(sums))]
+    for string, coefficient, owner in zip(*all_terms(sums), strict=True):
+        found[owner][to_word(string, wires)] += float(coefficient)
+    return found

@@ -4,25 +4,15 @@ An effect Π = Σ_a e_a σ_a is stored as the real vector e, with σ = (I, X, Y,
 stored as r_a = Tr(ρ σ_a), so an outcome's probability is e · r. Leading axes are batch axes.
 """
 
-from functools import cache
-
 import autograd.numpy as anp
 import numpy as np
 
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from ..paulis.matrices import PAULIS
+
 MIXED_STATE = np.array([1.0, 0.0, 0.0, 0.0])
 
 # Below this, weights exceed a thousand on one qubit and no affordable run converges.
 _LEAST_COMPLETENESS = 1e-6
-
-
-@cache
-def pauli_basis(size: int) -> np.ndarray:
-    """All Pauli strings on `size` qubits as matrices: (4^size, 2^size, 2^size)."""
-    if size == 0:
-        return np.ones((1, 1, 1), complex)
-    product = np.einsum("aij,bkl->abikjl", pauli_basis(size - 1), PAULIS)
-    return product.reshape(4**size, 2**size, 2**size)
 
 
 def to_matrices(effects: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from functools import cached_property
 import autograd.numpy as anp
 import numpy as np
 
-from .effects import pauli_basis
+from ..paulis.matrices import pauli_basis
 
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
 IDEAL_CNOT = np.einsum("aij,bji->ab", pauli_basis(2), _CNOT @ pauli_basis(2) @ _CNOT).real / 4

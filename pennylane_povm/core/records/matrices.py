@@ -13,7 +13,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from .. import limits
 from ..checks import require_choice, warn
 from ..estimation.statistics import Statistics
-from ..povms.effects import PAULIS
+from ..paulis.matrices import PAULIS
 
 Estimator = Callable[[Sequence[Any], bool], Statistics]  # observables, and whether covariances
 

@@ -18,8 +18,7 @@ from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..mitigation.origin import Origin
-from ..mitigation.sector import to_word
-from ..paulis.observables import to_pauli_sums
+from ..paulis.observables import to_pauli_sums, to_word
 from ..paulis.sums import PauliSums
 from ..povms.choice import families_for
 from ..povms.detector import Site
