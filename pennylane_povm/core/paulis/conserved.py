@@ -1,6 +1,6 @@
 """What a circuit provably keeps, whatever its angles and whatever is measured after it."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -14,7 +14,7 @@ from ..queuing import unrecorded
 from .algebra import all_terms, diagonal
 from .angles import generic_angles, with_angles
 from .clifford import is_idle, stabilisers_after
-from .observables import to_pauli_sums
+from .fermions import MAPPINGS, number_operator
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 from .sums import PauliSums
 
@@ -73,15 +73,7 @@ def _number_operators(wires: int) -> list[tuple[str, PauliSums]]:
     parts = {"N": [modes]}
     if wires % 2 == 0:  # PennyLane alternates the spins, and Qiskit lists one after the other
         parts = {"N↑": [modes[::2], modes[:half]], "N↓": [modes[1::2], modes[half:]], **parts}
-    for occupations, name in product(_occupations(wires), parts):
+    for mapping, name in product(MAPPINGS, parts):
         for own in parts[name]:
-            total = sum((occupations[mode] for mode in own), qml.pauli.PauliSentence())
-            found.setdefault(to_pauli_sums([total], modes), name)
+            found.setdefault(number_operator(mapping, wires, own), name)
     return [(name, operator) for operator, name in found.items()]
-
-
-def _occupations(wires: int) -> Iterator[list[qml.pauli.PauliSentence]]:
-    numbers = [qml.fermi.FermiC(mode) * qml.fermi.FermiA(mode) for mode in range(wires)]
-    yield [qml.jordan_wigner(number, ps=True) for number in numbers]
-    for mapping in (qml.parity_transform, qml.bravyi_kitaev):
-        yield [mapping(number, wires, ps=True) for number in numbers]
