@@ -8,6 +8,7 @@ from .core.calibration.calibration import Calibration
 from .core.calibration.calibrator import CalibrationPlan
 from .core.checks import POVMWarning
 from .core.design.options import Adapt
+from .core.paulis.notation import NOTATIONS
 from .core.povms.dilation import Dilation
 from .core.povms.projective import Projective
 from .core.records.record import Record
@@ -38,3 +39,6 @@ __all__ = [
     "plotting",
     "with_povm",
 ]
+
+
+NOTATIONS["pennylane"] = "pennylane_povm.core.paulis.observables"

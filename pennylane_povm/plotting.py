@@ -8,7 +8,7 @@ import numpy as np
 from .core.calibration.calibration import Calibration
 from .core.estimation.cross_fitting import shot_weights
 from .core.estimation.rounds import Round
-from .core.paulis.observables import to_pauli_sums
+from .core.paulis.notation import read_observables
 from .core.records.record import Record
 from .core.records.result import Result
 from .core.search.minimum import Minimum
@@ -90,7 +90,7 @@ def weights(data: Result | Record, observable: Any = None, *, ax: Any = None) ->
     record = _record(data)
     if observable is None and isinstance(data, Result):
         observable = data.observable
-    sums = to_pauli_sums([observable], record.wires)
+    sums = read_observables([observable], record.wires)
     ax = ax or _pyplot().subplots(layout="constrained")[1]
     counts = sorted({1, record.rounds})
     samples = [shot_weights(record._rounds[:count], sums, record.duals) for count in counts]

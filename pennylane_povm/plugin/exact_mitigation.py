@@ -12,7 +12,7 @@ from ..core.engine.options import Options
 from ..core.mitigation.projected import LEAST_KEPT, Ratios
 from ..core.mitigation.projection import Projection
 from ..core.paulis.angles import angles_of
-from ..core.paulis.observables import sentences, to_pauli_sums, to_sentence
+from ..core.paulis.observables import to_operators, to_pauli_sums, to_sentence
 from ..core.queuing import unrecorded
 from .measurement import observable_of, with_plain_expvals
 from .mitigator import Mitigator
@@ -59,10 +59,10 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
     if ratios:
         if ratios.projection.draws > 1:
             raise ValueError("So many symmetries need shots, as their projector is then sampled.")
-        *numerators, projector = sentences(ratios.projection.centred(np.zeros(len(sums))), wires)
+        *numerators, projector = to_operators(ratios.projection.centred(np.zeros(len(sums))), wires)
         for place, numerator in zip(places, numerators, strict=True):
-            measurements[place] = qml.expval(numerator.operation(wire_order=wires))
-        measurements.append(qml.expval(projector.operation(wire_order=wires)))
+            measurements[place] = qml.expval(numerator)
+        measurements.append(qml.expval(projector))
     tapes = [tape.copy(measurements=measurements)]
     if options.reference is not False and not weighted:
         reference, state = mitigator.reference(gates, wires)
@@ -75,7 +75,7 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
         if ratios and not weighted:
             if not qml.math.is_abstract(kept) and kept < LEAST_KEPT:
                 raise ValueError(
-                    f"The sector {list(ratios.projection.sector.symmetries)} holds almost none of "
+                    f"The sector {ratios.projection.sector} holds almost none of "
                     "the state. Check the symmetries' eigenvalues."
                 )
             row = [value / kept if place in places else value for place, value in enumerate(row)]

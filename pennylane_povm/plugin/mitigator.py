@@ -109,7 +109,7 @@ class Mitigator:
         kept = known and self._remembered("kept", known, partial(sector.is_kept_by, known))
         if kept is False and not any(isinstance(op, Channel) for op in operations):
             raise ValueError(
-                f"The circuit's state provably lies outside the sector {list(sector.symmetries)}, "
+                f"The circuit's state provably lies outside the sector {sector}, "
                 "which would hold almost none of the data. Check the symmetries' eigenvalues."
             )
         return (sector, proof, bool(kept)) if sector else None
@@ -188,7 +188,7 @@ class Mitigator:
 def _shared(proof: Proof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
     assert proof.conserved is not None
     sector = Sector.shared(proof.conserved, sums, wires)
-    _LOG.info('symmetries="auto" found %s', list(sector.symmetries))
+    _LOG.info('symmetries="auto" found %s', sector)
     return sector
 
 

@@ -124,7 +124,10 @@ class Outputs:
             if effects:
                 least = min(used, key=lambda each: each.kept or np.inf).effects
                 own = replace(effects, ratios=least.ratios, kept=least.kept)
-                result = own.shown_in(result, index)
+                result = replace(
+                    own.shown_in(replace(result, observable=used[0].task.observables[0]), index),
+                    observable=None,
+                )
             results.append(
                 replace(
                     result,

@@ -7,6 +7,7 @@ from typing import Any
 
 import pennylane as qml
 
+from ..core.paulis import observables
 from .qnodes import povm_device, read_call
 
 
@@ -40,7 +41,7 @@ def plan(qnode: qml.QNode) -> Callable[..., Plan]:
         qubits = tuple(site.qubit for site in task.placed.sites) if task else ()
         ratios = task and task.mitigation.ratios
         counts = work.jobs, work.circuits, work.shots - calibration - reference, calibration, rounds
-        symmetries = ratios.projection.sector.symmetries if ratios else ()
+        symmetries = ratios.projection.sector.symmetries(observables) if ratios else ()
         return Plan(*counts, qubits, work.seconds, reference, symmetries)
 
     return planning

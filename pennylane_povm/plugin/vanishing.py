@@ -6,7 +6,7 @@ excitations has more symmetries than its molecule, and so has many of them.
 
 from pennylane.operation import Channel, Operator
 
-from ..core.paulis.observables import sentences
+from ..core.paulis.observables import to_operators
 from ..core.queuing import unrecorded
 from .tasks import Task
 
@@ -22,5 +22,4 @@ def without_vanishing(task: Task) -> Operator | None:
     _, factors = conserved.stabilisers.reduce(task.sums.letters)
     if factors.all():
         return None
-    [kept] = sentences(task.sums.select(factors != 0), task.wires)
-    return kept.operation(wire_order=task.wires)
+    return to_operators(task.sums.select(factors != 0), task.wires)[0]

@@ -94,7 +94,7 @@ class Ratios:
     def require_defined(self, projected: Projected) -> None:
         """Refuse a sector that holds almost none of the data, and warn of one that holds little."""
         share = f"{max(projected.kept, 0):.1%} ± {projected.kept_stderr:.1%}"
-        held = f"The sector {list(self.projection.sector.symmetries)} holds {share} of the state"
+        held = f"The sector {self.projection.sector} holds {share} of the state"
         if not projected.is_defined:
             advice = "" if projected.is_empty else ", or measure more shots"
             raise ValueError(

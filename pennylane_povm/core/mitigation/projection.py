@@ -79,11 +79,8 @@ class Projection:
         parts = [self._centred(centres, _SIDE_WEIGHT * scale), self._unprojected]
         parts += [] if further is None else [further]
         parts[0] = replace(parts[0], coefficients=parts[0].coefficients / np.sqrt(self.draws))
-        offsets = np.cumsum([0, *map(len, parts)])
-        joined = PauliSums.joined(
-            [replace(p, owners=p.owners + start) for p, start in zip(parts, offsets, strict=False)]
-        )
-        return replace(joined, constants=np.zeros(offsets[-1]))
+        stacked = PauliSums.stacked(parts)
+        return replace(stacked, constants=np.zeros(len(stacked)))
 
     @cached_property
     def _unprojected(self) -> PauliSums:

@@ -53,7 +53,7 @@ class KnownState:
         *residuals, kept = means.reshape(-1, projection.draws).mean(axis=1)
         if kept < LEAST_KEPT:
             raise ValueError(
-                f"The reference state lies outside the sector {list(projection.sector.symmetries)}"
+                f"The reference state lies outside the sector {projection.sector}"
                 ", so it has no projected value. Give reference= angles that keep the symmetries."
             )
         return projection.mixed_values + np.array(residuals) / kept

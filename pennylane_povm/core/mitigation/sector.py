@@ -9,9 +9,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import limits
 from ..paulis.algebra import (
@@ -25,10 +22,11 @@ from ..paulis.algebra import (
     walsh_hadamard,
 )
 from ..paulis.conserved import Charge, Conserved
-from ..paulis.observables import sentences, to_pauli_sums, to_sentence, to_word
+from ..paulis.labels import describe
+from ..paulis.matrices import PAULIS, decomposed
+from ..paulis.notation import Notation, notation_of, read_observables
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
-from ..queuing import unrecorded
 
 AUTO = "auto"
 NONE_FOUND = (
@@ -59,10 +57,10 @@ class Sector:
     @classmethod
     def given(cls, symmetries: Sequence[Any], wires: Sequence[Hashable]) -> "Sector":
         """The sector of checked (operator, eigenvalue) pairs."""
-        names = [_name(to_sentence(operator)) for operator, _ in symmetries]
+        operators = [read_observables([operator], wires) for operator, _ in symmetries]
         charges = [
-            Charge(name, to_pauli_sums([operator], wires), float(eigenvalue))
-            for name, (operator, eigenvalue) in zip(names, symmetries, strict=True)
+            Charge(_name(operator, wires), operator, float(eigenvalue))
+            for operator, (_, eigenvalue) in zip(operators, symmetries, strict=True)
         ]
         for one, other in combinations(charges, 2):
             if not commute(one.operator, other.operator):
@@ -75,7 +73,7 @@ class Sector:
             sector = sector._with_charge(charge)
         if sector._share < _SAME_EIGENVALUE**2:
             raise ValueError(
-                f"The symmetries {list(sector.symmetries)} contradict each other: no state has "
+                f"The symmetries {sector} contradict each other: no state has "
                 "all these eigenvalues."
             )
         return sector
@@ -102,21 +100,25 @@ class Sector:
         content = repr((group.letters.tolist(), group.signs.tolist(), charges))
         return blake2b(content.encode(), digest_size=16).hexdigest()
 
-    @cached_property
-    @unrecorded()
-    def symmetries(self) -> tuple[Symmetry, ...]:
+    def __str__(self) -> str:
+        return f"[{', '.join(f'{name} = {value:g}' for name, _, value in self._generators)}]"
+
+    def symmetries(self, notation: Notation) -> tuple[Symmetry, ...]:
         """Generators of the sector, as `symmetries=` takes them."""
-        group, listed = self.stabilisers, []
-        for string, sign in zip(group.letters, group.signs.tolist(), strict=True):
-            word = PauliSentence({to_word(string, self.wires): 1.0})
-            listed.append((_name(word), word, sign))
-        listed += [
-            (c.name, sentences(c.operator, self.wires)[0], c.eigenvalue) for c in self.charges
+        symmetries = []
+        for name, operator, eigenvalue in self._generators:
+            symmetries.append(Symmetry((*notation.to_operators(operator, self.wires), eigenvalue)))
+            symmetries[-1].name = name
+        return tuple(symmetries)
+
+    @cached_property
+    def _generators(self) -> list[Charge]:
+        group, one = self.stabilisers, (np.ones(1), np.zeros(1, int), np.zeros(1))
+        words = [
+            Charge(describe(string, self.wires), PauliSums(string[None], *one), sign)
+            for string, sign in zip(group.letters, group.signs.tolist(), strict=True)
         ]
-        symmetries = tuple(Symmetry((terms.operation(), value)) for _, terms, value in listed)
-        for symmetry, (name, _, _) in zip(symmetries, listed, strict=True):
-            symmetry.name = name
-        return symmetries
+        return [*words, *self.charges]
 
     @cached_property
     def charge_projector(self) -> PauliSums:
@@ -155,7 +157,7 @@ class Sector:
         sign, [implied] = np.sign(offset * weight), group.expectations(operator.letters)
         if implied == -sign:
             raise ValueError(
-                f"The symmetries contradict each other: {list(self.symmetries)} rule out "
+                f"The symmetries contradict each other: {self} rule out "
                 f"{charge.name} = {charge.eigenvalue:g}."
             )
         group = group if implied else group.extended(operator.letters[0], sign)
@@ -173,16 +175,22 @@ def check_symmetries(symmetries: Any) -> None:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ValueError(f"{form}, but one entry is {pair!r}.")
         value = pair[1].item() if getattr(pair[1], "shape", None) == () else pair[1]
-        if not isinstance(pair[0], Operator | PauliWord | PauliSentence):
-            raise TypeError(f"{form}, but {pair[0]!r} is no PennyLane operator.")
+        try:
+            notation_of(pair[0])
+        except TypeError:
+            raise TypeError(f"{form}, but {pair[0]!r} is no PennyLane operator.") from None
         if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"{form}, but the eigenvalue {pair[1]!r} is no real number.")
 
 
-def _name(terms: PauliSentence) -> str:
-    if list(terms.values()) == [1]:
-        return str(next(iter(terms)))
-    return f"a sum of {len(terms)} terms" if len(terms) > 2 else " ".join(str(terms).split())
+def _name(operator: PauliSums, wires: Sequence[Hashable]) -> str:
+    letters, coefficients, _ = all_terms(operator)
+    terms = [
+        f"{coefficient:g} * {describe(string, wires)}".removeprefix("1 * ")
+        for string, coefficient in zip(letters, coefficients, strict=True)
+        if coefficient
+    ]
+    return f"a sum of {len(terms)} terms" if len(terms) > 2 else " + ".join(terms)
 
 
 def _value_of(operator: PauliSums, conserved: Conserved) -> float | None:
@@ -235,16 +243,20 @@ def _diagonal_projector(charges: Sequence[Charge]) -> PauliSums:
     for charge in charges:
         letters, coefficients, _ = all_terms(charge.operator)
         inside *= _matching(charge, diagonal(letters[:, used], coefficients))
-    letters = np.zeros((len(inside), len(used)), np.uint8)
-    letters[:, used] = 3 * bits_of(np.arange(len(inside)), used.sum())
-    return collected(letters, walsh_hadamard(inside) / len(inside), np.zeros(len(inside), int), 1)
+    strings = 3 * bits_of(np.arange(len(inside)), used.sum())
+    return _on_support(strings, walsh_hadamard(inside) / len(inside), used)
 
 
-@unrecorded()
 def _dense_projector(charge: Charge) -> PauliSums:
     used = _support([charge], limits.MATRIX_WIRES)
-    columns, support = range(len(used)), np.flatnonzero(used).tolist()
-    spectrum, vectors = np.linalg.eigh(sentences(charge.operator, columns)[0].to_mat(support))
+    letters, coefficients, _ = all_terms(charge.operator)
+    terms = zip(letters[:, used], coefficients, strict=True)
+    spectrum, vectors = np.linalg.eigh(sum(c * reduce(np.kron, PAULIS[p]) for p, c in terms))
     vectors = vectors[:, _matching(charge, spectrum)]
-    sums = to_pauli_sums([qml.Hermitian(vectors @ vectors.conj().T, support)], columns)
-    return collected(*all_terms(sums), 1)
+    return _on_support(*decomposed(vectors @ vectors.conj().T), used)
+
+
+def _on_support(strings: np.ndarray, coefficients: np.ndarray, used: np.ndarray) -> PauliSums:
+    letters = np.zeros((len(strings), len(used)), np.uint8)
+    letters[:, used] = strings
+    return collected(letters, coefficients.real, np.zeros(len(strings), int), 1)

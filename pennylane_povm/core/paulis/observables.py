@@ -13,6 +13,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import limits
 from ..cache import Cache
+from ..queuing import unrecorded
 from .algebra import all_terms
 from .matrices import ROUNDING_ULPS, decomposed
 from .sums import PauliSums
@@ -85,7 +86,7 @@ def _decompose(observable: Operator) -> PauliSentence:
     if not np.all(np.isfinite(matrix)):
         raise ValueError(f"The observable {observable.name} holds NaN or infinity.")
     letters, coefficients = decomposed(matrix)
-    words = (to_word(string, wires) for string in letters.tolist())
+    words = (_word(string, wires) for string in letters.tolist())
     return PauliSentence(zip(words, coefficients.tolist(), strict=True))
 
 
@@ -153,14 +154,15 @@ def _real_coefficients(sentence: PauliSentence, observable: Any) -> np.ndarray:
     return coefficients.real
 
 
-def to_word(string: np.ndarray, wires: Sequence[Hashable]) -> PauliWord:
-    """A Pauli string on these wires."""
+def _word(string: np.ndarray, wires: Sequence[Hashable]) -> PauliWord:
     return PauliWord({wire: "IXYZ"[letter] for wire, letter in zip(wires, string, strict=True)})
 
 
-def sentences(sums: PauliSums, wires: Sequence[Hashable]) -> list[PauliSentence]:
-    """The observables on these wires."""
+@unrecorded()
+def to_operators(sums: PauliSums, wires: Sequence[Hashable]) -> list[Operator]:
+    """The inverse of `to_pauli_sums`."""
     found = [PauliSentence() for _ in range(len(sums))]
     for string, coefficient, owner in zip(*all_terms(sums), strict=True):
-        found[owner][to_word(string, wires)] += float(coefficient)
-    return found
+        if coefficient:
+            found[owner][_word(string, wires)] = float(coefficient)
+    return [terms.operation(wire_order=wires) for terms in found]

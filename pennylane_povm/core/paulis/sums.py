@@ -1,7 +1,7 @@
 """Real Pauli sums as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
 from typing import NamedTuple
@@ -46,6 +46,13 @@ class PauliSums:
         columns = zip(*((p.letters, p.coefficients, p.owners) for p in parts), strict=True)
         letters, coefficients, owners = map(np.concatenate, columns)
         return cls(letters, coefficients, owners, parts[0].constants)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["PauliSums"]) -> "PauliSums":
+        """The observables of all parts, one after another."""
+        firsts = np.cumsum([0, *map(len, parts)])
+        moved = [replace(p, owners=p.owners + n) for p, n in zip(parts, firsts, strict=False)]
+        return replace(cls.joined(moved), constants=np.concatenate([p.constants for p in parts]))
 
     def __len__(self) -> int:
         return len(self.constants)

@@ -14,6 +14,7 @@ from ..mitigation.origin import Origin
 from ..mitigation.projected import Ratios
 from ..mitigation.projection import Projection
 from ..mitigation.sector import NONE_FOUND, Sector, check_symmetries
+from ..paulis.notation import notation_of
 from ..paulis.sums import PauliSums
 from .result import Result
 
@@ -65,5 +66,7 @@ class Effects:
             unmitigated=float(self.unmitigated[index]),
             correction=None if self.corrections is None else float(self.corrections[index]),
             kept=self.kept,
-            symmetries=self.ratios.projection.sector.symmetries if self.ratios else (),
+            symmetries=self.ratios.projection.sector.symmetries(notation_of(result.observable))
+            if self.ratios
+            else (),
         )

@@ -10,10 +10,9 @@ from ..mitigation.origin import Origin, Proof
 from ..mitigation.reference import KnownState, Reference
 from ..paulis.algebra import all_terms, anticommute
 from ..paulis.conserved import Charge, Conserved
+from ..paulis.labels import from_labels, to_labels
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
-
-_LETTERS = "IXYZ"
 
 
 def conserved_to_json(conserved: Conserved | None) -> dict[str, Any] | None:
@@ -21,17 +20,17 @@ def conserved_to_json(conserved: Conserved | None) -> dict[str, Any] | None:
     if conserved is None:
         return None
     numbers = [
-        {"name": name, "terms": _terms(*all_terms(operator)[:2]), "eigenvalue": eigenvalue}
+        {"name": name, "terms": to_labels(*all_terms(operator)[:2]), "eigenvalue": eigenvalue}
         for name, operator, eigenvalue in conserved.numbers
     ]
     group = conserved.stabilisers
-    return {"stabilisers": _terms(group.letters, group.signs), "numbers": numbers}
+    return {"stabilisers": to_labels(group.letters, group.signs), "numbers": numbers}
 
 
 def state_to_json(state: KnownState) -> dict[str, Any]:
     """The `state` of the header's `reference`."""
     if isinstance(form := state.form, Stabilisers):
-        return {"stabilisers": _terms(form.letters, form.signs)}
+        return {"stabilisers": to_labels(form.letters, form.signs)}
     return {"amplitudes": [form.real.tolist(), form.imag.tolist()]}
 
 
@@ -46,28 +45,15 @@ def from_json(conserved: Any, state: Any, rounds: Sequence[Round], wires: int) -
     return Origin(Proof(conserved), reference)
 
 
-def _terms(letters: np.ndarray, numbers: np.ndarray) -> dict[str, float]:
-    labels = ("".join(_LETTERS[letter] for letter in string) for string in letters.tolist())
-    return dict(zip(labels, numbers.tolist(), strict=True))
-
-
-def _arrays(terms: dict[str, float], wires: int) -> tuple[np.ndarray, np.ndarray]:
-    letters = np.array([list(map(_LETTERS.index, label)) for label in terms], np.uint8)
-    numbers = np.array(list(terms.values()), float)
-    if not np.isfinite(numbers).all():
-        raise ValueError("its symmetries hold a number that is not finite.")
-    return letters.reshape(len(terms), wires), numbers
-
-
 def _group(terms: dict[str, float], wires: int) -> Stabilisers:
-    letters, signs = _arrays(terms, wires)
+    letters, signs = from_labels(terms, wires)
     if np.any(np.abs(signs) != 1) or anticommute(letters, letters).any():
         raise ValueError("its stabilisers are not those of any state.")
     return Stabilisers(letters, signs).canonical
 
 
 def _charge(entry: dict[str, Any], wires: int) -> Charge:
-    letters, coefficients = _arrays(entry["terms"], wires)
+    letters, coefficients = from_labels(entry["terms"], wires)
     operator = PauliSums.from_terms(letters, coefficients, np.zeros(len(letters), int), 1)
     return Charge(str(entry["name"]), operator, float(entry["eigenvalue"]))
 

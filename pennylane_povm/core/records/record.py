@@ -18,7 +18,8 @@ from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..mitigation.origin import Origin
-from ..paulis.observables import to_pauli_sums, to_word
+from ..paulis.labels import describe
+from ..paulis.notation import read_observables
 from ..paulis.sums import PauliSums
 from ..povms.choice import families_for
 from ..povms.detector import Site
@@ -321,7 +322,7 @@ class Record:
         if covariance:
             limit = limits.COVARIANCE_OBSERVABLES
             limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
-        return to_pauli_sums(observables, self.wires), duals
+        return read_observables(observables, self.wires), duals
 
     @contextmanager
     def _explained(self, advice: str) -> Iterator[None]:
@@ -329,7 +330,7 @@ class Record:
             yield
         except UncoveredError as error:
             raise ValueError(
-                f"The record cannot answer for the term {to_word(error.letters, self.wires)}: none "
+                f"The record cannot answer for the term {describe(error.letters, self.wires)}: none "
                 f"of its bases measures it. Add such a basis. {advice}"
             ) from None
 
