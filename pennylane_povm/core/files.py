@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
+from hashlib import blake2b
 from numbers import Integral
 from pathlib import Path
 from typing import IO, Any
@@ -112,3 +113,8 @@ def label_to_json(label: Hashable) -> Any:
 def label_from_json(value: Any) -> Hashable:
     """The inverse of `label_to_json`."""
     return tuple(map(label_from_json, value)) if isinstance(value, list) else value
+
+
+def digest(*parts: object) -> str:
+    """A short name for values that print in full, which is the same in every process."""
+    return blake2b(repr(parts).encode(), digest_size=16).hexdigest()

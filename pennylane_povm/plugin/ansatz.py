@@ -14,7 +14,7 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from ..core.paulis.angles import generic_angles
+from ..core.paulis.circuit import generic_angles
 from ..core.queuing import unrecorded
 from ..core.search.rules import Rule, shift_rule
 from .measurement import observable_of

@@ -50,7 +50,7 @@ class Batch:
         tracker: Any,
     ) -> None:
         self.tapes, self._session, self._goal, self._tracker = tapes, session, goal, tracker
-        self.mitigates, self._precision = session.options.mitigates, goal.precision
+        self.mitigates, self._precision = bool(session.options.mitigation), goal.precision
         estimated = {
             index: tape
             for index, tape in enumerate(tapes)

@@ -106,7 +106,7 @@ def _identity(run: Run, tasks: Sequence[Task]) -> dict[str, Any]:
     task, *others = tasks
     circuit, ratios = task.circuit, task.mitigation.ratios
     further = [
-        (other.circuit.structure, other.circuit.parameters.tolist(), shots)
+        (other.circuit.former_description()[1], other.circuit.parameters.tolist(), shots)
         for other, shots in zip(others, run.budgets[1:], strict=True)
     ]
 
@@ -115,7 +115,7 @@ def _identity(run: Run, tasks: Sequence[Task]) -> dict[str, Any]:
 
     return {
         "circuit": digest(
-            circuit.operations, circuit.structure, circuit.parameters.tolist(), task.wires, *further
+            *circuit.former_description(), circuit.parameters.tolist(), task.wires, *further
         ),
         "observables": run.sums.fingerprint.hex(),
         "backend": run.sampler.backend,

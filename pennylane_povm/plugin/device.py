@@ -143,7 +143,7 @@ class POVMDevice(InnerDerivatives):
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         if not self._traced or config.use_device_gradient:
-            if (options := self._state.options).mitigates:
+            if (options := self._state.options).mitigation:
                 pipeline.add_transform(mitigate_exactly, options, self.wires)
             pipeline.add_transform(preprocess, inner=self.inner, wires=self.wires, config=config)
         return pipeline

@@ -14,6 +14,7 @@ from ..core.mitigation.projection import Projection
 from ..core.paulis.angles import angles_of
 from ..core.paulis.observables import to_operators, to_pauli_sums, to_sentence
 from ..core.queuing import unrecorded
+from .circuit import PennyLaneCircuit
 from .measurement import observable_of, with_plain_expvals
 from .mitigator import Mitigator
 from .preprocessing import Transformed, with_numpy_parameters
@@ -44,16 +45,16 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
     observables = [tape.measurements[place].obs for place in places]
     if any(_is_variable(number) for observable in observables for number in observable.data):
         raise ValueError("With trainable coefficients, symmetries= and reference= need shots.")
-    named = [to_sentence(operator).wires for operator, _ in options.named_symmetries]
+    named = [to_sentence(operator).wires for operator, _ in options.mitigation.named_symmetries]
     wires = ordered_wires([tape.wires, *named], register and register.labels)
     sums, weighted, mitigator = (
         to_pauli_sums(observables, wires),
         is_weighted(tape),
         Mitigator(options),
     )
-    gates = _untraced(tape.operations)
+    circuit = PennyLaneCircuit(_untraced(tape.operations), wires)
 
-    found = mitigator.sector(gates, sums, wires)
+    found = mitigator.sector(circuit, sums)
     ratios = Ratios(Projection(found[0], sums), options.duals) if found else None
     measurements = list(tape.measurements)
     if ratios:
@@ -64,10 +65,10 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
             measurements[place] = qml.expval(numerator)
         measurements.append(qml.expval(projector))
     tapes = [tape.copy(measurements=measurements)]
-    if options.reference is not False and not weighted:
-        reference, state = mitigator.reference(gates, wires)
+    if options.mitigation.reference is not False and not weighted:
+        reference, state = mitigator.reference(circuit)
         known = state.values(sums, ratios)
-        tapes.append(QuantumScript(reference, measurements, trainable_params=[]))
+        tapes.append(QuantumScript(reference.native, measurements, trainable_params=[]))
 
     def values_of(result: Any) -> list[Any]:
         row = list(result) if len(measurements) > 1 else [result]

@@ -44,7 +44,7 @@ def with_checked_gradient(
         return config
     sampled = bool(circuit.shots or default_shots)
     is_plain = not any(isinstance(m, POVMExpectation) for m in circuit.measurements)
-    if not sampled and is_plain and not options.mitigates:
+    if not sampled and is_plain and not options.mitigation:
         return config
 
     lost: list[Operator] = []

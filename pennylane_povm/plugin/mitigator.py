@@ -2,14 +2,12 @@
 
 import logging
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from ..core.calibration.calibrator import CalibrationPlan
@@ -20,11 +18,9 @@ from ..core.mitigation.projected import Ratios
 from ..core.mitigation.projection import Projection
 from ..core.mitigation.reference import MOST_SIMULATED_WIRES, KnownState, Reference, require_few
 from ..core.mitigation.sector import NONE_FOUND, Sector
-from ..core.paulis.angles import angles_of, fixed_angles, generic_angles, with_angles
-from ..core.paulis.conserved import find_conserved
+from ..core.paulis.circuit import Circuit, fixed_angles, generic_angles
 from ..core.paulis.observables import to_pauli_sums
 from ..core.paulis.sums import PauliSums
-from .preprocessing import as_written
 from .quotient import is_weighted
 from .tasks import Mitigation, Task
 
@@ -69,11 +65,11 @@ class Mitigator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Mitigator, (self._options,)  # the hashes of operators differ between processes
 
-    def observe(self, operations: Sequence[Operator]) -> np.ndarray:
+    def observe(self, circuit: Circuit) -> np.ndarray:
         """The circuit's fixed angles. One that was ever seen to vary is fixed no longer."""
-        angles, known = angles_of(operations), self._known.setdefault("fixed", {})
-        key = tuple((op.name, op.wires.labels) for op in operations if op.data), len(angles)
-        given = self._options.reference
+        angles, known = circuit.angles, self._known.setdefault("fixed", {})
+        key = circuit.structure, len(angles)
+        given = self._options.mitigation.reference
         if not isinstance(given, bool) and len(given) != len(angles):
             raise ValueError(
                 f"reference= has {len(given)} angles, but the circuit has {len(angles)}. Give one "
@@ -85,21 +81,18 @@ class Mitigator:
         known[key] = fixed_angles(angles, earlier)
         return known[key]
 
-    def proof(self, operations: Sequence[Operator], wires: tuple[Hashable, ...]) -> Proof:
+    def proof(self, circuit: Circuit) -> Proof:
         """What the circuit provably keeps."""
-        fixed = self.observe(operations)
-        key = _content(with_angles(operations, fixed + 1)), wires  # the same for all free angles
-        find = partial(find_conserved, operations, fixed, wires)
-        return self._remembered("proof", key, partial(Proof, find))
+        fixed = self.observe(circuit)
+        key = circuit.at(fixed + 1).digest  # the same for all free angles
+        return self._remembered("proof", key, partial(Proof.of, circuit, fixed))
 
-    def sector(
-        self, operations: Sequence[Operator], sums: PauliSums, wires: tuple[Hashable, ...]
-    ) -> tuple[Sector, Proof, bool] | None:
+    def sector(self, circuit: Circuit, sums: PauliSums) -> tuple[Sector, Proof, bool] | None:
         """The sector to project onto, if any, and whether the circuit provably keeps to it."""
-        if self._options.symmetries is None:
+        if self._options.mitigation.symmetries is None:
             return None
-        proof = self.proof(operations, wires)
-        if not (named := self._options.named_symmetries):
+        proof, wires = self.proof(circuit), circuit.wires
+        if not (named := self._options.mitigation.named_symmetries):
             sector = self._remembered("shared", (proof, sums), partial(_shared, proof, sums, wires))
             if not sector:
                 warn(NONE_FOUND)
@@ -107,7 +100,7 @@ class Mitigator:
         sector = self._remembered("given", wires, partial(Sector.given, named, wires))
         known = proof.if_possible()
         kept = known and self._remembered("kept", known, partial(sector.is_kept_by, known))
-        if kept is False and not any(isinstance(op, Channel) for op in operations):
+        if kept is False and not circuit.has_channels:
             raise ValueError(
                 f"The circuit's state provably lies outside the sector {sector}, "
                 "which would hold almost none of the data. Check the symmetries' eigenvalues."
@@ -116,8 +109,8 @@ class Mitigator:
 
     def projected(self, task: Task, tape: QuantumScript) -> Task:
         """The task, aimed at the values in its sector."""
-        operations, wires, options = task.circuit.operations, task.wires, self._options
-        if (found := self.sector(operations, task.sums, wires)) is None:
+        wires, options = task.wires, self._options
+        if (found := self.sector(task.circuit, task.sums)) is None:
             return task
         sector, proof, kept = found
         extra = options.adaptation.targets if options.adaptation else ()
@@ -132,15 +125,13 @@ class Mitigator:
         mitigation = Mitigation(proof, ratios, further, not kept, is_weighted(tape))
         return replace(task, targets=targets, mitigation=mitigation)
 
-    def reference(
-        self, operations: Sequence[Operator], wires: tuple[Hashable, ...]
-    ) -> tuple[list[Operator], KnownState]:
+    def reference(self, circuit: Circuit) -> tuple[Any, KnownState]:
         """The same gates at the reference's angles, and the state that they should make."""
-        fixed, given = self.observe(operations), self._options.reference
+        fixed, given = self.observe(circuit), self._options.mitigation.reference
         for angles in [fixed, 0 * fixed] if given is True else [given]:
-            gates = with_angles(operations, angles)
-            find = partial(KnownState.of, gates, wires, simulate=given is not True)
-            if state := self._remembered("state", (_content(gates), wires), find):
+            gates = circuit.at(angles)
+            find = partial(KnownState.of, gates, simulate=given is not True)
+            if state := self._remembered("state", gates.digest, find):
                 return gates, state
         angles = "zero" if given is True else "the given"
         raise ValueError(
@@ -157,17 +148,19 @@ class Mitigator:
     ) -> Anchor | None:
         """The task's reference, if it needs one. `prepare` preprocesses a tape and places it."""
         # A constant cancels in the shift rules that weighted values are for.
-        if self._options.reference is False or task.mitigation.weighted:
+        if self._options.mitigation.reference is False or task.mitigation.weighted:
             return None
-        gates, state = self.reference(as_written(tape), task.wires)
+        gates, state = self.reference(task.circuit)
 
         def make() -> Anchor:
             require_few(task.sums)
             state.values(task.sums, task.mitigation.ratios)
             # Show the compiler every angle that may vary, so that later calls keep these gates.
-            free = with_angles(gates, generic_angles(self.observe(as_written(tape))))
-            prepare(tape.copy(operations=free, measurements=tape.measurements))
-            own_tape, own = prepare(tape.copy(operations=gates, measurements=tape.measurements))
+            free = gates.at(generic_angles(self.observe(task.circuit)))
+            prepare(tape.copy(operations=free._written, measurements=tape.measurements))
+            own_tape, own = prepare(
+                tape.copy(operations=gates._written, measurements=tape.measurements)
+            )
             if _layout(own_tape) != _layout(tape) or own.placed.sites != task.placed.sites:
                 raise ValueError(
                     "No reference is known for this circuit: at the reference's angles it "
@@ -194,15 +187,3 @@ def _shared(proof: Proof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Secto
 
 def _layout(tape: QuantumScript) -> list[tuple[str, Any]]:
     return [(op.name, op.wires) for op in tape.operations]
-
-
-def _content(operations: Sequence[Operator]) -> Hashable:
-    """Equal for equal gates. PennyLane's hash abbreviates large arrays."""
-
-    def of(op: Operator) -> Hashable:
-        if isinstance(op, qml.ops.Exp) and op.coeff == 0 and op.base.pauli_rep is not None:
-            return tuple(op.base.pauli_rep)  # its variable may be among the coefficients
-        arrays = (d.toarray() if hasattr(d, "toarray") else np.asarray(d) for d in op.data)
-        return op.hash, *(array.tobytes() for array in arrays)
-
-    return tuple(map(of, operations))

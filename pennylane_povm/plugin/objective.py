@@ -129,7 +129,9 @@ class Objective:
         circuits = [task.circuit for task in tasks]
         return {
             "x0": self._all.tolist(),
-            "circuit": [(c.structure, (c.parameters.round(6) + 0).tolist()) for c in circuits],
+            "circuit": [
+                (c.former_description()[1], (c.parameters.round(6) + 0).tolist()) for c in circuits
+            ],
             "observable": [(task.wires, task.sums.fingerprint) for task in tasks],
             "backend": (sampler.backend, dict(sampler.conditions or {})),
             "mitigation": batch.mitigates,

@@ -59,13 +59,13 @@ def mitigated_gradient(
     options: Options,
 ) -> Transformed:
     """The gradient of what a device with these options returns, given that of plain values."""
-    if options.mitigates and _has_variance(tape) and method is param_shift:
+    if options.mitigation and _has_variance(tape) and method is param_shift:
         raise ValueError(f"{_UNMITIGATED_VARIANCE} Differentiate expval(H @ H) - expval(H) ** 2.")
     projected = [observable_of(measurement) is not None for measurement in tape.measurements]
-    if options.symmetries is None or not any(projected) or is_weighted(tape):
+    if options.mitigation.symmetries is None or not any(projected) or is_weighted(tape):
         return differentiate(tape)
     if method is not param_shift:
-        if options.named_symmetries and method not in (finite_diff, spsa_grad):
+        if options.mitigation.named_symmetries and method not in (finite_diff, spsa_grad):
             raise ValueError(
                 'With named symmetries, use diff_method="parameter-shift": other methods measure '
                 "circuits that do not keep them."

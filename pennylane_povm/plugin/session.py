@@ -100,7 +100,7 @@ class Session:
         self, tapes: Mapping[int, QuantumScript], preprocess: Callable[[QuantumScript], Transformed]
     ) -> tuple[dict[int, Task], dict[int, Anchor]]:
         tasks = {index: self.make_task(tape) for index, tape in tapes.items()}
-        if not self.options.mitigates:
+        if not self.options.mitigation:
             return tasks, {}
 
         def prepare(tape: QuantumScript) -> tuple[QuantumScript, Task]:
@@ -110,7 +110,7 @@ class Session:
         mitigator = self._mitigator
         with unrecorded():
             for task in tasks.values():
-                mitigator.observe(task.circuit.operations)
+                mitigator.observe(task.circuit)
             tasks = {i: mitigator.projected(task, tapes[i]) for i, task in tasks.items()}
             anchors = {i: mitigator.anchor(task, tapes[i], prepare) for i, task in tasks.items()}
         return tasks, {index: anchor for index, anchor in anchors.items() if anchor}

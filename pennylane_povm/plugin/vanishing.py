@@ -4,7 +4,7 @@ A string that anticommutes with a symmetry of the state is such a term. An ansat
 excitations has more symmetries than its molecule, and so has many of them.
 """
 
-from pennylane.operation import Channel, Operator
+from pennylane.operation import Operator
 
 from ..core.paulis.observables import to_operators
 from ..core.queuing import unrecorded
@@ -15,7 +15,7 @@ from .tasks import Task
 def without_vanishing(task: Task) -> Operator | None:
     """The task's observable without those terms; None if it has none that are proven."""
     # The proof takes a channel for noise, but one that the user wrote may be meant.
-    if any(isinstance(op, Channel) for op in task.circuit.operations):
+    if task.circuit.has_channels:
         return None
     if (conserved := task.mitigation.proof.if_possible()) is None:
         return None

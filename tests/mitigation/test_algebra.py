@@ -14,6 +14,7 @@ from pennylane_povm.core.paulis.algebra import anticommute, applied
 from pennylane_povm.core.paulis.clifford import stabilisers_after
 from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.stabilisers import Stabilisers
+from pennylane_povm.plugin.circuit import PennyLaneCircuit
 from tests.helpers import dense, random_state, random_sums
 from tests.mitigation.exact import projector
 
@@ -50,7 +51,7 @@ def test_strings_act_on_vectors_as_their_matrices_do(seed):
 def test_clifford_circuits_keep_a_full_group_and_vectors_give_it_back(seed):
     rng = np.random.default_rng(seed)
     gates = random_clifford(rng, 4)
-    group, state = stabilisers_after(gates, range(4)), state_of(gates, 4)
+    group, state = stabilisers_after(PennyLaneCircuit(gates, range(4))), state_of(gates, 4)
     assert len(group) == 4
     assert stabilises(group, state)
     found = Stabilisers.of_vector(state).canonical
@@ -67,7 +68,7 @@ def test_what_survives_other_gates_is_true(seed):
     gates = random_clifford(rng, 5)
     others = [qml.RZ(0.3, 1), qml.Toffoli([0, 2, 4]), qml.PauliRot(0.4, "XYZXY", range(5))]
     gates.insert(rng.integers(30), others[rng.integers(3)])
-    group = stabilisers_after(gates, range(5))
+    group = stabilisers_after(PennyLaneCircuit(gates, range(5)))
     assert len(group) >= 2
     assert stabilises(group, state_of(gates, 5))
 
@@ -131,7 +132,7 @@ def test_the_expansion_stops_growing_with_the_generators():
 @given(SEEDS)
 def test_the_subgroup_catches_every_error_on_one_wire(seed):
     rng = np.random.default_rng(seed)
-    group = stabilisers_after(random_clifford(rng, 12, 80), range(12))
+    group = stabilisers_after(PennyLaneCircuit(random_clifford(rng, 12, 80), range(12)))
     chosen = _detecting_subgroup(group, rng)
     errors = np.vstack([letter * np.eye(12, dtype=np.uint8) for letter in (1, 2, 3)])
     caught = anticommute(group.products(chosen)[0], errors).any(axis=0)

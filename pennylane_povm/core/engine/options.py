@@ -1,16 +1,15 @@
 """The options of a POVM device, checked once."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import CalibrationPlan
 from ..checks import require_choice, require_count
 from ..design.options import Adapt
 from ..estimation.cross_fitting import DUALS
-from ..mitigation.sector import check_symmetries
+from ..mitigation.options import Mitigation
 from ..povms.choice import listed_families
 
 
@@ -38,20 +37,12 @@ class Options:
             require_count('shots_per_setting, unless "auto",', self.shots_per_setting, least=1)
         if self.circuits is not None:
             require_count("circuits, unless None,", self.circuits, least=1)
-        check_symmetries(self.symmetries)
-        if not isinstance(self.symmetries, str):  # the user's list may change later
-            object.__setattr__(self, "symmetries", tuple(map(tuple, self.symmetries or ())) or None)
-        object.__setattr__(self, "reference", _checked_reference(self.reference))
+        self.mitigation  # noqa: B018 (it checks them, and copies what may change later)
 
-    @property
-    def mitigates(self) -> bool:
-        """Whether `symmetries` or `reference` is on."""
-        return self.symmetries is not None or self.reference is not False
-
-    @property
-    def named_symmetries(self) -> tuple[Any, ...]:
-        """The (operator, eigenvalue) pairs that the user gave."""
-        return self.symmetries if isinstance(self.symmetries, tuple) else ()
+    @cached_property
+    def mitigation(self) -> Mitigation:
+        """What `symmetries` and `reference` ask for."""
+        return Mitigation(self.symmetries, self.reference)
 
     @property
     def adaptation(self) -> Adapt | None:
@@ -73,18 +64,6 @@ class Options:
                 f"a Calibration, got {choice!r}."
             )
         return CalibrationPlan(shots=choice)
-
-
-def _checked_reference(reference: Any) -> bool | np.ndarray:
-    if reference is None or isinstance(reference, bool | np.bool_):
-        return bool(reference)
-    try:
-        angles = np.array(reference, dtype=None if isinstance(reference, str) else float).ravel()
-        if np.isfinite(angles).all():
-            return angles
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"reference must be True, False or an array of angles, got {reference!r}.")
 
 
 OPTION_NAMES = tuple(option.name for option in fields(Options))

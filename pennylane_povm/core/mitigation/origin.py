@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..paulis.conserved import Conserved
+from ..paulis.circuit import Circuit, fixed_angles
+from ..paulis.conserved import Conserved, find_conserved
 from .reference import Reference
 
 Source = Callable[[], Conserved | None] | Conserved | None
@@ -18,6 +19,11 @@ class Proof:
 
     def __init__(self, *sources: Source) -> None:
         self._sources = sources
+
+    @classmethod
+    def of(cls, circuit: Circuit, fixed: np.ndarray | None = None) -> "Proof":
+        """That of one circuit, at all values of the angles that are not `fixed`."""
+        return cls(partial(_conserved, circuit, fixed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Proof, (self.if_possible(),)
@@ -72,3 +78,11 @@ def _content(conserved: Conserved | None) -> tuple[Any, ...]:
         return ()
     group = conserved.stabilisers
     return group.letters.tolist(), group.signs.tolist(), conserved.numbers
+
+
+def _conserved(circuit: Circuit, fixed: np.ndarray | None) -> Conserved | None:
+    if fixed is not None:
+        return find_conserved(circuit, fixed)
+    return (
+        None if circuit.was_overwritten else find_conserved(circuit, fixed_angles(circuit.angles))
+    )

@@ -3,12 +3,11 @@
 The method is from Lolur et al., "Reference-state error mitigation".
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pennylane.operation import Operator
 
 from .. import limits
 from ..calibration.calibration import Calibration, with_latest
@@ -16,8 +15,8 @@ from ..estimation.cross_fitting import estimate_rounds
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics
 from ..paulis.algebra import applied
+from ..paulis.circuit import Circuit
 from ..paulis.clifford import stabilisers_after
-from ..paulis.conserved import state_vector
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
 from .projected import LEAST_KEPT, Ratios
@@ -32,13 +31,11 @@ class KnownState:
     form: Stabilisers | np.ndarray
 
     @classmethod
-    def of(
-        cls, operations: Sequence[Operator], wires: Sequence[Hashable], simulate: bool
-    ) -> "KnownState | None":
+    def of(cls, circuit: Circuit, simulate: bool) -> "KnownState | None":
         """The state that the gates make; None unless it is a stabiliser state, or `simulate`."""
-        if len(group := stabilisers_after(operations, wires)) == len(wires):
+        if len(group := stabilisers_after(circuit)) == len(wires := circuit.wires):
             return cls(group)
-        if len(wires) > MOST_SIMULATED_WIRES or (vector := state_vector(operations, wires)) is None:
+        if len(wires) > MOST_SIMULATED_WIRES or (vector := circuit.state_vector()) is None:
             return None
         if len(group := Stabilisers.of_vector(vector)) == len(wires):
             return cls(group)  # as a Toffoli gate leaves a basis state

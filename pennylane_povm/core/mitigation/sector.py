@@ -3,14 +3,13 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from hashlib import blake2b
 from itertools import combinations
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .. import limits
+from ..files import digest
 from ..paulis.algebra import (
     TOO_LARGE,
     all_terms,
@@ -24,11 +23,10 @@ from ..paulis.algebra import (
 from ..paulis.conserved import Charge, Conserved
 from ..paulis.labels import describe
 from ..paulis.matrices import PAULIS, decomposed
-from ..paulis.notation import Notation, notation_of, read_observables
+from ..paulis.notation import Notation, read_observables
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
 
-AUTO = "auto"
 NONE_FOUND = (
     'symmetries="auto" found none that the observables have and the circuit provably keeps, so '
     "nothing is projected. Name them as [(operator, eigenvalue), ...] if you know of any."
@@ -97,8 +95,7 @@ class Sector:
         """A digest that is equal for equal generators."""
         group = self.stabilisers.canonical
         charges = [(charge.operator.fingerprint, charge.eigenvalue) for charge in self.charges]
-        content = repr((group.letters.tolist(), group.signs.tolist(), charges))
-        return blake2b(content.encode(), digest_size=16).hexdigest()
+        return digest(group.letters.tolist(), group.signs.tolist(), charges)
 
     def __str__(self) -> str:
         return f"[{', '.join(f'{name} = {value:g}' for name, _, value in self._generators)}]"
@@ -162,25 +159,6 @@ class Sector:
             )
         group = group if implied else group.extended(operator.letters[0], sign)
         return Sector(self.wires, group, self.charges)
-
-
-def check_symmetries(symmetries: Any) -> None:
-    """Refuse anything but None, "auto", or a list of (operator, eigenvalue) pairs."""
-    if symmetries is None or (isinstance(symmetries, str) and symmetries == AUTO):
-        return
-    form = 'symmetries must be None, "auto" or a list of (operator, eigenvalue) pairs'
-    if not isinstance(symmetries, list | tuple):
-        raise ValueError(f"{form}, got {symmetries!r}.")
-    for pair in symmetries:
-        if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise ValueError(f"{form}, but one entry is {pair!r}.")
-        value = pair[1].item() if getattr(pair[1], "shape", None) == () else pair[1]
-        try:
-            notation_of(pair[0])
-        except TypeError:
-            raise TypeError(f"{form}, but {pair[0]!r} is no PennyLane operator.") from None
-        if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-            raise ValueError(f"{form}, but the eigenvalue {pair[1]!r} is no real number.")
 
 
 def _name(operator: PauliSums, wires: Sequence[Hashable]) -> str:

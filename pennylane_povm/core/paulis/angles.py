@@ -23,7 +23,6 @@ _WITHOUT_ANGLES = (
 )
 # The place of the time among their numbers. The others belong to the Hamiltonian.
 _TIMES = {qml.ApproxTimeEvolution: -1, qml.CommutingEvolution: 0, qml.TrotterProduct: -1}
-_SAME_ANGLE = 1e-6  # in single precision
 
 
 @unrecorded()
@@ -50,21 +49,6 @@ def with_angles(operations: Sequence[Operator], angles: np.ndarray) -> list[Oper
         return angles[start - old.size : start].reshape(old.shape)
 
     return [_mapped(operation, take) for operation in operations]
-
-
-def fixed_angles(angles: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
-    """The angles that look like part of the circuit's structure, with 0 for all others.
-
-    These are multiples of π/2, as in changes of basis, that equal the `earlier` fixed angles.
-    """
-    turns = np.round(angles / (np.pi / 2)) * (np.pi / 2)
-    fixed = turns * (np.abs(angles - turns) < _SAME_ANGLE)
-    return (fixed if earlier is None else fixed * (np.abs(fixed - earlier) < _SAME_ANGLE)) + 0.0
-
-
-def generic_angles(fixed: np.ndarray) -> np.ndarray:
-    """Arbitrary angles where none is fixed. What holds at them holds at all angles."""
-    return np.where(fixed, fixed, np.random.default_rng(0).uniform(0.3, 1.2, len(fixed)))
 
 
 def _mapped(op: Operator, change: Callable[[np.ndarray], np.ndarray]) -> Operator:

@@ -1,19 +1,15 @@
 """What a circuit provably keeps, whatever its angles and whatever is measured after it."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
 
-from ..queuing import unrecorded
 from .algebra import all_terms, diagonal
-from .angles import generic_angles, with_angles
-from .clifford import is_idle, stabilisers_after
+from .circuit import Circuit, generic_angles
+from .clifford import stabilisers_after
 from .fermions import MAPPINGS, number_operator
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 from .sums import PauliSums
@@ -38,31 +34,17 @@ class Conserved:
     numbers: tuple[Charge, ...]  # of particles
 
 
-@unrecorded()
-def find_conserved(
-    operations: Sequence[Operator], fixed: np.ndarray, wires: Sequence[Hashable]
-) -> Conserved:
+def find_conserved(circuit: Circuit, fixed: np.ndarray) -> Conserved:
     """What the gates keep for all values of the angles that are 0 in `fixed`."""
-    operations, numbers = with_angles(operations, generic_angles(fixed)), []
-    vector = state_vector(operations, wires) if 1 < len(wires) <= _MOST_COUNTED_WIRES else None
+    circuit, wires, numbers = circuit.at(generic_angles(fixed)), circuit.wires, []
+    vector = circuit.state_vector() if 1 < len(wires) <= _MOST_COUNTED_WIRES else None
     if vector is not None:
         occupied = np.abs(vector) > ZERO_AMPLITUDE
         for name, operator in _number_operators(len(wires)):
             values = diagonal(*all_terms(operator)[:2])[occupied].round()
             if not np.ptp(values):
                 numbers.append(Charge(name, operator, float(values[0])))
-    return Conserved(stabilisers_after(operations, wires), tuple(numbers))
-
-
-def state_vector(operations: Sequence[Operator], wires: Sequence[Hashable]) -> np.ndarray | None:
-    """The state that the gates would make without noise; None if no vector describes it."""
-    tape = qml.tape.QuantumScript([op for op in operations if not is_idle(op)], [qml.state()])
-    device = qml.device("default.qubit", wires=wires, seed=0)
-    try:
-        tapes, postprocess = device.preprocess_transforms()([tape])
-    except (qml.exceptions.DeviceError, qml.exceptions.WireError):
-        return None
-    return np.asarray(postprocess(device.execute(tapes))[0])
+    return Conserved(stabilisers_after(circuit), tuple(numbers))
 
 
 @cache

@@ -10,10 +10,11 @@ from ..checks import warn
 from ..estimation.cross_fitting import Executor, estimate_rounds
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
+from ..mitigation.options import Mitigation
 from ..mitigation.origin import Origin
 from ..mitigation.projected import Ratios
 from ..mitigation.projection import Projection
-from ..mitigation.sector import NONE_FOUND, Sector, check_symmetries
+from ..mitigation.sector import NONE_FOUND, Sector
 from ..paulis.notation import notation_of
 from ..paulis.sums import PauliSums
 from .result import Result
@@ -28,7 +29,7 @@ def choose_ratios(
     executor: Executor | None,
 ) -> Ratios | None:
     """What projects a record's estimates; None if there is nothing to project onto."""
-    check_symmetries(symmetries)
+    symmetries = Mitigation(symmetries).symmetries
     if not isinstance(symmetries, str):
         sector = Sector.given(symmetries, wires) if symmetries else None
     elif (conserved := origin.proof.conserved) is None:

@@ -330,8 +330,8 @@ class Record:
             yield
         except UncoveredError as error:
             raise ValueError(
-                f"The record cannot answer for the term {describe(error.letters, self.wires)}: none "
-                f"of its bases measures it. Add such a basis. {advice}"
+                f"The record cannot answer for the term {describe(error.letters, self.wires)}: "
+                f"none of its bases measures it. Add such a basis. {advice}"
             ) from None
 
 
