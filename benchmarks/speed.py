@@ -29,8 +29,8 @@ from benchmarks.report import print_header, print_row, rounded
 from pennylane_povm.backends.simulation.collapse import sample_state
 from pennylane_povm.core.estimation import weights
 from pennylane_povm.core.estimation.blockwise import program_for
-from pennylane_povm.core.paulis.observables import to_pauli_sums
 from pennylane_povm.core.povms.povm import POVM
+from pennylane_povm.plugin.observables import to_pauli_sums
 
 SHOTS = 100_000
 

@@ -9,8 +9,8 @@ from pennylane_povm.backends.simulation.collapse import sample_state
 from pennylane_povm.core.design.design import Design
 from pennylane_povm.core.design.drawing import draw, fill
 from pennylane_povm.core.estimation.cross_fitting import split_folds, weigh_round
-from pennylane_povm.core.paulis.observables import to_pauli_sums
 from pennylane_povm.core.povms.povm import stack_padded
+from pennylane_povm.plugin.observables import to_pauli_sums
 
 
 def true_variance(result: povm.Result, state: np.ndarray, copies: int, seed: int) -> float:

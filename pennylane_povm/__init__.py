@@ -41,4 +41,4 @@ __all__ = [
 ]
 
 
-NOTATIONS["pennylane"] = "pennylane_povm.core.paulis.observables"
+NOTATIONS["pennylane"] = "pennylane_povm.plugin.observables"

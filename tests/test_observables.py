@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.core.paulis import observables
-from pennylane_povm.core.paulis.observables import Conversions, to_pauli_sums
+from pennylane_povm.plugin import observables
+from pennylane_povm.plugin.observables import Conversions, to_pauli_sums
 from tests.helpers import agrees, ansatz3, dense, exact, measure
 
 

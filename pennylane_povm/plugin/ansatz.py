@@ -14,8 +14,8 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.queuing import unrecorded
 from ..core.paulis.circuit import generic_angles
-from ..core.queuing import unrecorded
 from ..core.search.rules import Rule, shift_rule
 from .measurement import observable_of
 from .shift_rules import can_decompose, decomposition, has_shift_rule, is_singular

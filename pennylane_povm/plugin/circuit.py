@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from ..core.paulis.angles import angles_of, with_angles
+from ..backends.pennylane.queuing import unrecorded
 from ..core.paulis.circuit import (
     MOST_PREPARED_WIRES,
     MOST_UNITARY_WIRES,
@@ -20,8 +20,8 @@ from ..core.paulis.circuit import (
     Rotation,
     Unitary,
 )
-from ..core.paulis.observables import to_pauli_sums
-from ..core.queuing import unrecorded
+from .angles import angles_of, with_angles
+from .observables import to_pauli_sums
 from .old_files import former_structure
 
 Operations = Sequence[Operator]

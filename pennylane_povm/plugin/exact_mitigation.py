@@ -8,15 +8,15 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.options import Options
 from ..core.mitigation.projected import LEAST_KEPT, Ratios
 from ..core.mitigation.projection import Projection
-from ..core.paulis.angles import angles_of
-from ..core.paulis.observables import to_operators, to_pauli_sums, to_sentence
-from ..core.queuing import unrecorded
+from .angles import angles_of
 from .circuit import PennyLaneCircuit
 from .measurement import observable_of, with_plain_expvals
 from .mitigator import Mitigator
+from .observables import to_operators, to_pauli_sums, to_sentence
 from .preprocessing import Transformed, with_numpy_parameters
 from .quotient import is_weighted
 from .tasks import ordered_wires

@@ -20,8 +20,8 @@ from pennylane.gradients import finite_diff, hadamard_grad, param_shift, spsa_gr
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.options import Options
-from ..core.queuing import unrecorded
 from .measurement import POVMExpectation, with_plain_expvals
 from .preprocessing import Transformed
 from .quotient import mitigated_gradient

@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.ops.functions.equal import _equal_dispatch
 from pennylane.tape import QuantumScript
 
-from ..core.queuing import unrecorded
+from ..backends.pennylane.queuing import unrecorded
 
 
 class POVMExpectation(SampleMeasurement, StateMeasurement):

@@ -19,8 +19,8 @@ from ..core.mitigation.projection import Projection
 from ..core.mitigation.reference import MOST_SIMULATED_WIRES, KnownState, Reference, require_few
 from ..core.mitigation.sector import NONE_FOUND, Sector
 from ..core.paulis.circuit import Circuit, fixed_angles, generic_angles
-from ..core.paulis.observables import to_pauli_sums
 from ..core.paulis.sums import PauliSums
+from .observables import to_pauli_sums
 from .quotient import is_weighted
 from .tasks import Mitigation, Task
 

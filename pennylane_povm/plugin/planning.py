@@ -7,7 +7,7 @@ from typing import Any
 
 import pennylane as qml
 
-from ..core.paulis import observables
+from . import observables
 from .qnodes import povm_device, read_call
 
 

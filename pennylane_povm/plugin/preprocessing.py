@@ -19,7 +19,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.capabilities import READOUTS, readouts_of, untransformed
-from ..core.queuing import unrecorded
+from ..backends.pennylane.queuing import unrecorded
 from .measurement import is_estimated, with_plain_expvals
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]

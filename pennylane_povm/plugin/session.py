@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.queuing import unrecorded
 from ..core import limits
 from ..core.calibration.calibration import Calibration
 from ..core.calibration.calibrator import CalibrationPlan, Calibrator
@@ -21,13 +22,12 @@ from ..core.engine.sampler import Sampler, Workload
 from ..core.estimation.rounds import Round
 from ..core.mitigation.origin import Origin
 from ..core.mitigation.runs import ProjectedRun
-from ..core.paulis.observables import Conversions
 from ..core.povms.povm import POVM
-from ..core.queuing import unrecorded
 from ..core.records.record import Record
 from .checkpoint import attach_checkpoint
 from .goal import Goal
 from .mitigator import Anchor, Mitigator
+from .observables import Conversions
 from .preprocessing import Transformed
 from .tasks import Task, make_task, place_idle
 from .unfinished import Unfinished

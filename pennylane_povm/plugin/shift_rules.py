@@ -11,7 +11,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 from pennylane.tape import QuantumScript
 
-from ..core.paulis.observables import to_sentence
+from .observables import to_sentence
 
 ADVICE = "Use gates that have a shift rule, or shots=None."
 _LEAST_ENTRY = 1e-6  # zero, in single precision

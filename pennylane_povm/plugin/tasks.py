@@ -14,7 +14,6 @@ from ..core.engine.options import Options
 from ..core.engine.sampler import Sampler, TooFewAncillasError
 from ..core.mitigation.origin import Proof
 from ..core.mitigation.projected import Ratios
-from ..core.paulis.observables import Conversions, to_sentence
 from ..core.paulis.sums import PauliSums
 from ..core.povms.choice import MIXED, ancillas_for, families_for
 from ..core.povms.detector import Site
@@ -22,6 +21,7 @@ from ..core.povms.family import Family
 from ..core.povms.request import Placed
 from .circuit import PennyLaneCircuit, unfolded
 from .measurement import observable_of
+from .observables import Conversions, to_sentence
 from .preprocessing import as_written
 
 

@@ -6,8 +6,8 @@ excitations has more symmetries than its molecule, and so has many of them.
 
 from pennylane.operation import Operator
 
-from ..core.paulis.observables import to_operators
-from ..core.queuing import unrecorded
+from ..backends.pennylane.queuing import unrecorded
+from .observables import to_operators
 from .tasks import Task
 
 

@@ -10,8 +10,8 @@ import pennylane_povm as povm
 from pennylane_povm.core.estimation import cross_fitting as estimator
 from pennylane_povm.core.estimation.rounds import Round
 from pennylane_povm.core.estimation.shots import RandomShots
-from pennylane_povm.core.paulis.observables import to_pauli_sums
 from pennylane_povm.core.povms.povm import POVM
+from pennylane_povm.plugin.observables import to_pauli_sums
 from tests.helpers import H3, agrees, ansatz3, exact, h2, h2_ansatz, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")

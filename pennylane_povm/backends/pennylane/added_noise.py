@@ -11,7 +11,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pennylane_povm.core.queuing import unrecorded
+from .queuing import unrecorded
 
 
 class AddedNoise:

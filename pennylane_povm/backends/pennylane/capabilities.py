@@ -18,7 +18,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_povm.core.povms.stage import rotation_unitary
-from pennylane_povm.core.queuing import unrecorded
+
+from .queuing import unrecorded
 
 QUARTER = np.pi / 2
 CLIFFORD = "H and S"

@@ -21,7 +21,6 @@ from pennylane_povm.core.engine.sampler import Sampler, Workload
 from pennylane_povm.core.paulis.sums import unique_rows
 from pennylane_povm.core.povms.detector import Site
 from pennylane_povm.core.povms.request import Placed, Request
-from pennylane_povm.core.queuing import unrecorded
 
 from ..ancillas import allocate_labels
 from .capabilities import (
@@ -36,6 +35,7 @@ from .capabilities import (
     rotation_of,
     untransformed,
 )
+from .queuing import unrecorded
 
 _BATCH_ENTRIES = 2**22  # of all the density matrices that one tape may hold
 # Devices keep state while they execute, so threads take turns. A lock lives while it is in use.

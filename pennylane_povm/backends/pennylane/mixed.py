@@ -12,13 +12,13 @@ from pennylane.operation import Operator
 from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.request import Placed, Request
 from pennylane_povm.core.povms.stage import Stage, rotation_unitary
-from pennylane_povm.core.queuing import unrecorded
 
 from ..simulation.channels import Channel, NeedsCircuits, NoisyCircuit, Preparation
 from ..simulation.noisy_state import StateCache, factor, fingerprint
 from ..simulation.simulation import Simulation, sample_quickly
 from .added_noise import AddedNoise
 from .device import DeviceSampler, is_patched, readout_flips, stage_gates
+from .queuing import unrecorded
 
 _TRANSFORMED = "_preprocess_device.<locals>.TransformedDevice"  # what `transform(device)` makes
 _WIDEST_MATRIX = 6  # wires; the matrix of a wider gate costs more than its decomposition

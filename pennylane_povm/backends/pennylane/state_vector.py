@@ -12,10 +12,10 @@ from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.engine.sampler import Sampler, Workload
 from pennylane_povm.core.povms.povm import stack_padded
 from pennylane_povm.core.povms.request import Placed, Request
-from pennylane_povm.core.queuing import unrecorded
 
 from ..ancillas import allocate_labels
 from ..simulation.collapse import sample_state
+from .queuing import unrecorded
 
 _NORM_TOLERANCE = 1e-3  # ample for thousands of gates in single precision
 

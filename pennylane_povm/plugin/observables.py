@@ -11,12 +11,12 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
-from .. import limits
-from ..cache import Cache
-from ..queuing import unrecorded
-from .algebra import all_terms
-from .matrices import ROUNDING_ULPS, decomposed
-from .sums import PauliSums
+from ..backends.pennylane.queuing import unrecorded
+from ..core import limits
+from ..core.cache import Cache
+from ..core.paulis.algebra import all_terms
+from ..core.paulis.matrices import ROUNDING_ULPS, decomposed
+from ..core.paulis.sums import PauliSums
 
 _LETTERS = {"X": 1, "Y": 2, "Z": 3}
 # Imaginary parts below this much of the largest coefficient are lost when NumPy prints them.

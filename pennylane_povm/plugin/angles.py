@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.ops.functions import bind_new_parameters
 
-from ..queuing import unrecorded
+from ..backends.pennylane.queuing import unrecorded
 
 # Their numbers are states, matrices or probabilities.
 _WITHOUT_ANGLES = (
