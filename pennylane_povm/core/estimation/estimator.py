@@ -1,0 +1,151 @@
+"""From rounds to statistics, for live runs and saved records alike."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..paulis.sums import PauliSums
+from .cross_fitting import Executor, estimate_last_round
+from .rounds import Round
+from .splitting import UncoveredError
+from .statistics import Statistics, running_means
+
+Means = Callable[[PauliSums], np.ndarray]  # the exact values of observables in some state
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What mitigation did to some values."""
+
+    unmitigated: np.ndarray
+    correction: np.ndarray | None = None  # what a reference added
+    sector: Any = None  # that they were projected onto
+    kept: float | None = None  # the share of the state that lay in it
+
+
+class Estimator:
+    """Estimates the observables `sums`. It works through each round once, while that lives.
+
+    Args:
+        targets: further observables that designs should serve.
+        covariance: whether statistics come with the covariances of their values.
+        earlier: rounds of another evaluation, which train the weights too.
+    """
+
+    def __init__(
+        self,
+        sums: PauliSums,
+        duals: str,
+        targets: PauliSums | None = None,
+        covariance: bool = False,
+        executor: Executor | None = None,
+        earlier: Sequence[Round] = (),
+    ) -> None:
+        self.sums, self.duals, self.targets, self.executor = sums, duals, targets, executor
+        self._covariance, self._earlier = covariance, earlier
+        self._parts: WeakKeyDictionary[Round, tuple[list[Round], Statistics]] = WeakKeyDictionary()
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for estimators of the same quantities."""
+        return self.sums, self.duals
+
+    @property
+    def uncorrected(self) -> "Estimator":
+        """The estimator that uses no data but the rounds that it is given."""
+        return self
+
+    def last_round(self, rounds: Sequence[Round]) -> Statistics:
+        """The estimate from the last round alone. The earlier ones only train its weights."""
+        *before, last = rounds
+        if (known := self._parts.get(last)) is None or known[0] != before:
+            options = self.duals, self._covariance, self.executor
+            part = estimate_last_round([*self._earlier, *rounds], self.sums, *options)
+            self._parts[last] = known = before, part
+        return known[1]
+
+    def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
+        """The estimate after each round that measures all the terms, by the round's index."""
+        parts = covering(rounds, self.last_round)
+        means = running_means(list(parts.values()), [rounds[index].weight for index in parts])
+        return dict(zip(parts, means, strict=True))
+
+    def final(self, rounds: Sequence[Round]) -> Statistics:
+        """The estimate from all the rounds."""
+        return list(self.history(rounds).values())[-1]
+
+    def joint(self, rounds: Sequence[Round]) -> Statistics:
+        """As `final`, but always with covariances."""
+        if len(self.sums) == 1:
+            final = self.final(rounds)
+            return replace(final, covariance=np.diag(final.variance))
+        options = None, True, self.executor, self._earlier
+        return Estimator(self.sums, self.duals, *options).final(rounds)
+
+    def learning_from(self, earlier: Sequence[Round]) -> "Estimator":
+        """The estimator whose weights learn from these rounds, and from no others but its own."""
+        options = self.targets, self._covariance, self.executor, earlier
+        return Estimator(self.sums, self.duals, *options)
+
+    def design_targets(self, rounds: Sequence[Round]) -> PauliSums:
+        """The observables whose variance the round after these should make small."""
+        return self.sums if self.targets is None else PauliSums.stacked([self.sums, self.targets])
+
+    def exact(self, means: Means) -> np.ndarray:
+        """What the estimates would tend to in a state that is known."""
+        return means(self.sums)
+
+    def check(self, rounds: Sequence[Round], is_complete: bool) -> None:
+        """Raise if the rounds give no estimate, and unless they are complete, if no more would."""
+
+    def report(self, rounds: Sequence[Round]) -> Report:
+        """What mitigation did to the final values."""
+        return Report(self.final(rounds).value)
+
+
+class Wrapper(Estimator):
+    """An estimator around another, which answers for whatever a subclass leaves alone."""
+
+    def __init__(self, inner: Estimator) -> None:
+        super().__init__(inner.sums, inner.duals, inner.targets, executor=inner.executor)
+        self.inner = inner
+
+    @property
+    def key(self) -> Hashable:
+        return type(self).__name__, self.inner.key
+
+    def last_round(self, rounds: Sequence[Round]) -> Statistics:
+        return self.inner.last_round(rounds)
+
+    def joint(self, rounds: Sequence[Round]) -> Statistics:
+        return self.final(rounds)
+
+    def learning_from(self, earlier: Sequence[Round]) -> Estimator:
+        return self
+
+    def design_targets(self, rounds: Sequence[Round]) -> PauliSums:
+        return self.inner.design_targets(rounds)
+
+    def exact(self, means: Means) -> np.ndarray:
+        return self.inner.exact(means)
+
+    def check(self, rounds: Sequence[Round], is_complete: bool) -> None:
+        self.inner.check(rounds, is_complete)
+
+    def report(self, rounds: Sequence[Round]) -> Report:
+        return self.inner.report(rounds)
+
+
+def covering(rounds: Sequence[Round], estimate: Callable[[Sequence[Round]], Any]) -> dict[int, Any]:
+    """`estimate` of the rounds up to each one, leaving out those that miss a term."""
+    parts = {}
+    for index in range(len(rounds)):
+        try:
+            parts[index] = estimate(rounds[: index + 1])
+        except UncoveredError:
+            if not parts and index == len(rounds) - 1:
+                raise
+    return parts
