@@ -66,7 +66,8 @@ def ours(backend, circuit, points, **options):
     device = qml.device("povm.qubit", wires=4, device="qiskit.remote", backend=backend, **options)
     config = device.setup_execution_config()
     tapes, _ = device.preprocess_transforms(config)([tape_of(circuit, x) for x in points])
-    return device.prepare(tapes, config).tasks[0].placed.circuit.num_nonlocal_gates()
+    [task, *_] = device.engine.prepare(device.batch(tapes, config).problems)
+    return task.placed.circuit.num_nonlocal_gates()
 
 
 def main():

@@ -3,6 +3,9 @@
 Swap the device string for "povm.qubit", or wrap a device or QNode with `with_povm`.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from . import plotting
 from .core.calibration.calibration import Calibration
 from .core.calibration.calibrator import CalibrationPlan
@@ -14,12 +17,14 @@ from .core.povms.projective import Projective
 from .core.records.record import Record
 from .core.records.result import Result
 from .core.search.minimum import Minimum
-from .plugin.calibrating import calibrate
-from .plugin.device import with_povm
-from .plugin.estimate import estimate
-from .plugin.measurement import expval
-from .plugin.minimize import minimize
-from .plugin.planning import plan
+
+if TYPE_CHECKING:
+    from .plugin.calibrating import calibrate
+    from .plugin.device import with_povm
+    from .plugin.estimate import estimate
+    from .plugin.measurement import expval
+    from .plugin.minimize import minimize
+    from .plugin.planning import plan
 
 __all__ = [
     "Adapt",
@@ -40,5 +45,23 @@ __all__ = [
     "with_povm",
 ]
 
-
+# A front is imported when it is first used, so that the rest works without its library.
+_FRONTS = {
+    "calibrate": ".plugin.calibrating",
+    "estimate": ".plugin.estimate",
+    "expval": ".plugin.measurement",
+    "minimize": ".plugin.minimize",
+    "plan": ".plugin.planning",
+    "with_povm": ".plugin.device",
+}
 NOTATIONS["pennylane"] = "pennylane_povm.plugin.observables"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _FRONTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_FRONTS[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,13 +1,41 @@
-"""Nothing imports in a circle: no modules, and no folders. Imports inside functions count too."""
+"""Each part imports only from those above it. Imports inside functions count too."""
 
 import ast
+import subprocess
+import sys
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 
+import pennylane_povm as povm
+
 ROOT = Path(__file__).parents[1]
+CORE = [
+    "paulis",
+    "povms",
+    "estimation",
+    "calibration",
+    "design",
+    "mitigation",
+    "records",
+    "engine",
+    "search",
+]
+LAYERS = ["core", *(f"core.{folder}" for folder in CORE), "backends", "plugin", "plotting", ""]
+WITHOUT_HOSTS = """
+import sys
+sys.modules.update(dict.fromkeys(["pennylane", "pennylane_qiskit", "qiskit"]))
+import importlib, pkgutil
+import pennylane_povm as povm
+for module in pkgutil.walk_packages(povm.core.__path__, "pennylane_povm.core."):
+    importlib.import_module(module.name)
+record = povm.Record.load(sys.argv[1])
+rest = "I" * (len(record.wires) - 1)
+print(record.estimate({"Z" + rest: 1.0}).value, record.density_matrix(record.wires[0]).value[0, 0].real)
+"""
 
 
 def imports(root, folders):
@@ -42,6 +70,34 @@ def require_no_circle(graph, depth):
 @pytest.mark.parametrize("depth", [1, 2, None])
 def test_nothing_imports_in_a_circle(depth):
     require_no_circle(imports(ROOT, ["pennylane_povm", "benchmarks", "demos"]), depth)
+
+
+def layer_of(module):
+    path = module.removeprefix("pennylane_povm").lstrip(".")
+    return LAYERS.index(max((layer for layer in LAYERS if path.startswith(layer)), key=len))
+
+
+def test_each_part_imports_only_from_those_above_it():
+    graph = imports(ROOT, ["pennylane_povm"])
+    upward = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
+    assert len(set(map(layer_of, graph))) == len(LAYERS) and upward == []
+
+
+def test_demos_import_only_the_public_package():
+    graph = imports(ROOT, ["pennylane_povm", "demos"])
+    used = {name for demo in graph if demo.startswith("demos") for name in graph[demo]}
+    assert {name for name in used if not name.startswith("demos")} <= {
+        "pennylane_povm",
+        "pennylane_povm.plotting",
+    }
+
+
+def test_the_core_estimates_without_pennylane_or_qiskit():
+    path = ROOT / "tests/fixtures/record-v2.povm"
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_HOSTS, path], text=True)
+    record = povm.Record.load(path)
+    value = record.estimate(qml.Z(record.wires[0])).value
+    assert list(map(float, output.split())) == pytest.approx([value, (1 + value) / 2], abs=1e-3)
 
 
 def test_a_circle_would_be_found(tmp_path):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pennylane_povm.plugin import observables
-from pennylane_povm.plugin.observables import Conversions, to_pauli_sums
+from pennylane_povm.plugin.observables import remembered_sums, to_pauli_sums
 from tests.helpers import agrees, ansatz3, dense, exact, measure
 
 
@@ -50,14 +50,14 @@ def test_single_precision_survives_the_conversion_to_numpy(library):
 
 
 def test_equal_observables_are_converted_once_and_changed_ones_again(monkeypatch):
-    calls, conversions, matrix = [], Conversions(), np.diag([1.0, 2.0])
+    calls, matrix = [], np.diag([1.0, 2.0])
     monkeypatch.setattr(
         observables, "to_pauli_sums", lambda *a: calls.append(a) or to_pauli_sums(*a)
     )
 
     def convert(scale=1.0, wires=(0, 1)):
         observable = scale * qml.Hermitian(matrix, 0) @ qml.X(1) + qml.Projector([1], 1)
-        found = dense(conversions.pauli_sums([observable], wires))
+        found = dense(remembered_sums([observable], wires))
         np.testing.assert_allclose(found, qml.matrix(observable, wires))
 
     convert()

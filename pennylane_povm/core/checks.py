@@ -3,8 +3,9 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 _LIBRARIES = ("pennylane", "autograd")
 
@@ -44,3 +45,13 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, POVMWarning, stacklevel=level)
+
+
+def wire_labels(wires: Any) -> tuple[Hashable, ...]:
+    """One label or several, as PennyLane reads them."""
+    wires = wires.tolist() if hasattr(wires, "tolist") else wires
+    is_several = isinstance(wires, Iterable) and not isinstance(wires, str)
+    labels = tuple(wires) if is_several else (wires,)
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"Wires must be unique, got {list(labels)}.")
+    return labels

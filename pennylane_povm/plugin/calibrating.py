@@ -1,15 +1,22 @@
 """`povm.calibrate`: a calibration on its own."""
 
 from collections.abc import Hashable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import pennylane as qml
 
+from ..backends.pennylane.queuing import unrecorded
 from ..core.calibration.calibration import Calibration
 from ..core.calibration.calibrator import CalibrationPlan
+from ..core.engine.schedule import Schedule
+from ..core.paulis.circuit import Circuit
+from .circuit import PennyLaneCircuit
 from .device import POVMDevice, with_povm
+from .preprocessing import preprocess
+from .problems import problems_of
 from .qnodes import povm_device, read_call
+from .tracking import track_batch, track_work
 
 
 def calibrate(
@@ -37,9 +44,25 @@ def calibrate(
 
         @wraps(target.func)
         def calibrating(*args: Any, **kwargs: Any) -> Calibration:
-            return device.calibrate(plan, read_call(target, args, kwargs).first_estimated)
+            call = read_call(target, args, kwargs)
+            again = partial(preprocess, inner=device.inner, wires=device.wires, config=call.config)
+            [problem, *_] = problems_of(call.first_estimated, device.engine, again, Schedule)
+            return _calibrate(device, plan, problem.circuit, None)
 
         return calibrating
 
     device = target if isinstance(target, POVMDevice) else with_povm(target)
-    return device.calibrate(plan, qubits=qubits)
+    wires = tuple((device.wires or ()) if qubits is None else qubits)
+    if not wires or len(set(wires)) < len(wires):
+        raise ValueError(f"Calibration needs distinct qubits, or a device with wires, got {wires}.")
+    return _calibrate(device, plan, PennyLaneCircuit([], wires), None if qubits is None else wires)
+
+
+def _calibrate(
+    device: POVMDevice, plan: CalibrationPlan, circuit: Circuit, qubits: Any
+) -> Calibration:
+    with device.engine.lock, unrecorded():
+        calibration = device.engine.calibrate(plan, circuit, qubits)
+        track_batch(device.tracker)
+        track_work(device.tracker, device.engine.latest.charges[0])
+    return calibration

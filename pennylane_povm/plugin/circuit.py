@@ -26,6 +26,7 @@ from .old_files import former_structure
 
 Operations = Sequence[Operator]
 
+_DIGITS = 10  # of a digest, as another machine may round the user's arithmetic otherwise
 _IDLE = (Channel, qml.Barrier, qml.GlobalPhase, qml.Identity, qml.Snapshot, qml.WireCut)
 
 
@@ -54,18 +55,18 @@ class PennyLaneCircuit(Circuit):
     def digest(self) -> str:
         content = blake2b(repr((self.structure, self.wires)).encode(), digest_size=16)
         for numbers in (array for op in self.operations for array in _all_numbers(op)):
-            content.update((numbers + 0j).tobytes())
+            content.update(((numbers + 0j).round(_DIGITS) + 0).tobytes())
         return content.hexdigest()
 
     @property
     def native(self) -> list[Operator]:
-        given = self._written if self._sends_written else self._decompose(self._written)
+        given = self._written if self._sends_written else self._decomposed
         with unrecorded():
             return [kept for op in given for kept in _sent(unfolded(op), self.wires)]
 
     @property
     def outline(self) -> Hashable:
-        return tuple((op.name, op.wires) for op in self._decompose(self._written))
+        return tuple((op.name, op.wires) for op in self._decomposed)
 
     @cached_property
     def angles(self) -> np.ndarray:
@@ -98,6 +99,10 @@ class PennyLaneCircuit(Circuit):
     @property
     def was_overwritten(self) -> bool:
         return not np.array_equal(_parameters(self.operations), self.parameters)
+
+    @cached_property
+    def _decomposed(self) -> Operations:
+        return self._decompose(self._written)
 
     def former_description(self) -> tuple[Any, Any]:
         return self.operations, former_structure(self.operations)

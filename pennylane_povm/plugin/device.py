@@ -1,33 +1,30 @@
 """The "povm.qubit" device, which wraps another and answers its expectation values by POVM."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from ..core.calibration.calibration import Calibration
-from ..core.calibration.calibrator import CalibrationPlan
 from ..core.checks import warn
 from ..core.engine.options import OPTION_NAMES, Options
 from ..core.engine.sampler import Sampler
+from ..core.engine.schedule import Routine, Schedule
+from ..core.engine.session import Session
 from ..core.records.record import Record
 from .batch import Batch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
-from .goal import Goal
 from .gradients import with_checked_gradient
 from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler, picklable
 from .measurement import with_plain_expvals
 from .preprocessing import preprocess
 from .seeds import generator, is_traced_key
-from .session import Session
 from .traced import TracedSeed
-from .tracking import track_batch, track_work
 from .transformed_gradients import pending_postprocessing, with_checked_transforms
 
 MISPLACED_NOISE = (
@@ -40,7 +37,7 @@ MISPLACED_NOISE = (
 class POVMDevice(InnerDerivatives):
     """Estimates expectation values with adaptive, informationally complete POVMs.
 
-    Without shots it is its inner device. `prepare` and `calibrate` serve the package's functions.
+    Without shots it is its inner device. `engine` and `batch` serve the package's functions.
 
     Args:
         wires: the device's wires; by default those of the inner device.
@@ -76,7 +73,8 @@ class POVMDevice(InnerDerivatives):
                 f"The inner device has {self.inner.wires}, which lack some of {self.wires}."
             )
         sampler = inner_sampler(self.inner, device, keywords, options.family, rng)
-        self._state = Session(sampler, fitted_options(options, sampler), rng, self.wires)
+        register = None if self.wires is None else self.wires.labels
+        self.engine = Session(sampler, fitted_options(options, sampler), rng, register)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "inner": picklable(self.inner)}
@@ -88,35 +86,31 @@ class POVMDevice(InnerDerivatives):
     @property
     def calibration(self) -> Calibration | None:
         """The calibration in use."""
-        return self._state.calibrator.calibration
+        return self.engine.calibrator.calibration
 
     @property
     def records(self) -> tuple[Record, ...]:
         """The data of each circuit of the latest execution, even if that failed part-way."""
-        return tuple(self._state.records)
+        return tuple(self.engine.latest.records)
 
     @property
     def job_ids(self) -> tuple[str, ...]:
         """The Qiskit jobs of the latest execution, even if that failed part-way."""
-        return tuple(self._state.job_ids)
+        return tuple(self.engine.latest.job_ids)
 
     @property
     def sampler(self) -> Sampler:
         """What turns circuits into outcomes. Replacing it resets the device."""
-        return self._state.sampler
+        return self.engine.sampler
 
     @sampler.setter
     def sampler(self, sampler: Sampler) -> None:
-        self._state.sampler = sampler
+        self.engine.sampler = sampler
         self.reset()
 
     def reset(self) -> None:
         """Forget what earlier evaluations taught, and any calibration the device made itself."""
-        self._state.reset()
-
-    def mix_into_seed(self, number: int) -> None:
-        """Leave the present stream of random numbers for one that also depends on `number`."""
-        self._state.rng = np.random.default_rng([int(self._state.rng.integers(2**63)), number])
+        self.engine.reset()
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -137,13 +131,13 @@ class POVMDevice(InnerDerivatives):
         if circuit is not None:
             least = min(circuit.shots, default=shots)
             config = with_checked_transforms(config, pending_postprocessing(), least)
-        return with_checked_gradient(config, circuit, shots, self._state.options)
+        return with_checked_gradient(config, circuit, shots, self.engine.options)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         if not self._traced or config.use_device_gradient:
-            if (options := self._state.options).mitigation:
+            if (options := self.engine.options).mitigation:
                 pipeline.add_transform(mitigate_exactly, options, self.wires)
             pipeline.add_transform(preprocess, inner=self.inner, wires=self.wires, config=config)
         return pipeline
@@ -155,33 +149,18 @@ class POVMDevice(InnerDerivatives):
         config = execution_config or ExecutionConfig()
         if self._traced and not config.use_device_gradient:
             return self._traced.execute(circuits, config, self.wires)
-        batch = self.prepare(circuits, config)
-        batch.measure()
-        return batch.results()
+        return self.batch(circuits, config).measure().results()
 
-    def prepare(
+    def batch(
         self,
         tapes: Sequence[QuantumScript],
-        config: ExecutionConfig | None = None,
-        goal: Goal | None = None,
+        config: ExecutionConfig,
+        schedule: Callable[[int], Schedule] = Routine,
     ) -> Batch:
-        """Preprocessed tapes, checked and ready to be measured or forecast. No shot is spent."""
+        """Preprocessed tapes, ready to be measured or forecast. No shot is spent."""
         if getattr(self, "transform", None) is qml.add_noise:
             warn(MISPLACED_NOISE)
-        config, goal = config or ExecutionConfig(), goal or Goal()
-        return Batch(tapes, self._state, self.inner, config, goal, self.tracker)
-
-    def calibrate(
-        self,
-        plan: CalibrationPlan,
-        tape: QuantumScript | None = None,
-        qubits: Sequence[Hashable] | None = None,
-    ) -> Calibration:
-        """Calibrate where a preprocessed tape ends, or `qubits`, or else where the wires start."""
-        calibration, work = self._state.calibrate(plan, tape, qubits)
-        track_batch(self.tracker)
-        track_work(self.tracker, work, calibration_shots=work.shots)
-        return calibration
+        return Batch(tapes, self, config, schedule)
 
     # pennylane-qiskit's `qiskit_session` reads `backend`, and swaps `_session`.
     @property

@@ -1,21 +1,21 @@
 """`povm.estimate`: a QNode's expectation values with their errors and data."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, wraps
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from ..core.checks import require_number, warn
-from ..core.engine.steps import LEAST_UNITS
+from ..core.checks import require_number
+from ..core.engine.checkpoint import RecordCheckpoint
+from ..core.engine.outcome import judged
+from ..core.engine.schedule import Precision, Schedule, Separate
 from ..core.files import PathLike
 from ..core.progress import progress_bar
-from ..core.records.result import UNRELIABLE, Result
-from .batch import Batch
-from .goal import Goal
+from .batch import Answers
 from .inner import default_shots
+from .measurement import is_estimated
 from .outputs import Outputs
 from .qnodes import Call, povm_device, read_call
 
@@ -49,16 +49,15 @@ def estimate(
         call = read_call(qnode, args, kwargs)
         if not all(tape.shots for tape in call.tapes):  # some transforms drop the shots
             _require_exact(device.inner, precision, checkpoint)
-        goal = Goal(precision, checkpoint, call.broadcast, patient=True)
-        batch = device.prepare(call.tapes, call.config, goal)
+        schedule: Callable[[int], Schedule] = Separate if call.broadcast else Schedule
         if precision is not None:
-            _tighten(batch, call, precision)
-        total = sum(each.shots for each in batch.evaluations)
-        with progress_bar(total, progress) as bar:
-            for run, _ in batch.runs:
-                run.on_round.append(partial(_advance, bar, batch))
-            batch.measure()
-        return Outputs(call, batch, batch.values).with_results(partial(_judge, batch, precision))
+            schedule = partial(Precision, target=precision / _gain(call))
+        batch = device.batch(call.tapes, call.config, schedule)
+        store = None if checkpoint is None else RecordCheckpoint(checkpoint)
+        with progress_bar(sum(each.schedule.shots for each in batch.problems), progress) as bar:
+            answers = batch.measure(store, lambda shots: bar.update(shots - bar.n))
+        judge = partial(judged, precision=precision, outcomes=answers.outcomes)
+        return Outputs(call, answers, answers.values).with_results(judge)
 
     return estimating
 
@@ -73,42 +72,10 @@ def _require_exact(inner: Any, precision: float | None, checkpoint: PathLike | N
         )
 
 
-def _tighten(batch: Batch, call: Call, precision: float) -> None:
-    """Aim each circuit at the precision that the outputs need after post-processing."""
-    count = sum(len(each.task.sums) for each in batch.evaluations)
-    if count and not batch.passthrough.workloads():
-        # Any values serve for linear post-processing. `_judge` sees whether the aim was met.
-        gain = Outputs(call, batch, np.linspace(0.9, 0.5, count)).gain()
-        batch.aim(precision / gain)
-
-
-def _judge(batch: Batch, precision: float | None, result: Result) -> Result:
-    """Say whether the precision was reached, and warn of what the user must not miss."""
-    converged = None if precision is None else result.stderr <= precision
-    if precision is not None and not converged:
-        caps = [
-            each.run.shots
-            for each in batch.evaluations
-            if result.record in (None, each.record)
-            and each.run.shots - each.record.shots < LEAST_UNITS * each.run.timetable.repeats
-        ]
-        if caps:
-            cause = f"The cap of {caps[0]:,} shots came first"
-        elif result.calibration_stderr:
-            source = (
-                "calibration and reference have" if result.correction else "calibration alone has"
-            )
-            cause = f"The {source} an error of {result.calibration_stderr:.3g}"
-        else:
-            cause = "The post-processing magnified the errors more than foreseen"
-        warn(
-            f"{cause}: the standard error is {result.stderr:.3g}, not the precision {precision:g}."
-        )
-    if not result.reliable:
-        warn(UNRELIABLE)
-    return replace(result, converged=converged)
-
-
-def _advance(bar: Any, batch: Batch) -> None:
-    rounds = (r for each in batch.evaluations for r in each.run.rounds[each.position])
-    bar.update(sum(measured.shots for measured in rounds) - bar.n)
+def _gain(call: Call) -> float:
+    """How much the post-processing magnifies errors, if that can be told without measuring."""
+    if not all(is_estimated(tape, each) for tape in call.tapes for each in tape.measurements):
+        return 1.0
+    count = sum(len(tape.measurements) * tape.shots.num_copies for tape in call.tapes)
+    # Any values serve for linear post-processing. `judged` sees whether the aim was met.
+    return Outputs(call, Answers(call.tapes), np.linspace(0.9, 0.5, count)).gain() if count else 1.0

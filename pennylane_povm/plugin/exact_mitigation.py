@@ -10,16 +10,16 @@ from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.options import Options
-from ..core.mitigation.projected import LEAST_KEPT, Ratios
-from ..core.mitigation.projection import Projection
+from ..core.estimation.estimator import Estimator
+from ..core.mitigation.mitigator import Mitigator
+from ..core.mitigation.projected import LEAST_KEPT, Projected
 from .angles import angles_of
 from .circuit import PennyLaneCircuit
 from .measurement import observable_of, with_plain_expvals
-from .mitigator import Mitigator
-from .observables import to_operators, to_pauli_sums, to_sentence
+from .observables import to_operators, to_pauli_sums
 from .preprocessing import Transformed, with_numpy_parameters
+from .problems import measured_wires
 from .quotient import is_weighted
-from .tasks import ordered_wires
 
 _STAND_IN = 0.7654321
 
@@ -45,38 +45,36 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
     observables = [tape.measurements[place].obs for place in places]
     if any(_is_variable(number) for observable in observables for number in observable.data):
         raise ValueError("With trainable coefficients, symmetries= and reference= need shots.")
-    named = [to_sentence(operator).wires for operator, _ in options.mitigation.named_symmetries]
-    wires = ordered_wires([tape.wires, *named], register and register.labels)
-    sums, weighted, mitigator = (
-        to_pauli_sums(observables, wires),
-        is_weighted(tape),
-        Mitigator(options),
+    wires, mitigator = (
+        measured_wires([tape], options, register and register.labels),
+        Mitigator(options.mitigation),
     )
+    sums, weighted = to_pauli_sums(observables, wires), is_weighted(tape)
     circuit = PennyLaneCircuit(_untraced(tape.operations), wires)
-
-    found = mitigator.sector(circuit, sums)
-    ratios = Ratios(Projection(found[0], sums), options.duals) if found else None
+    mitigator.keeps_sector(circuit, proof := mitigator.proof(circuit))
+    estimator = mitigator.projected(Estimator(sums, options.duals), proof, wires)
+    projection = estimator.projection if isinstance(estimator, Projected) else None
     measurements = list(tape.measurements)
-    if ratios:
-        if ratios.projection.draws > 1:
+    if projection:
+        if projection.draws > 1:
             raise ValueError("So many symmetries need shots, as their projector is then sampled.")
-        *numerators, projector = to_operators(ratios.projection.centred(np.zeros(len(sums))), wires)
+        *numerators, projector = to_operators(projection.centred(np.zeros(len(sums))), wires)
         for place, numerator in zip(places, numerators, strict=True):
             measurements[place] = qml.expval(numerator)
         measurements.append(qml.expval(projector))
     tapes = [tape.copy(measurements=measurements)]
-    if options.mitigation.reference is not False and not weighted:
+    if options.mitigation.has_reference and not weighted:
         reference, state = mitigator.reference(circuit)
-        known = state.values(sums, ratios)
+        known = estimator.exact(state.means)
         tapes.append(QuantumScript(reference.native, measurements, trainable_params=[]))
 
     def values_of(result: Any) -> list[Any]:
         row = list(result) if len(measurements) > 1 else [result]
-        kept = row.pop() if ratios else 1.0
-        if ratios and not weighted:
+        kept = row.pop() if projection else 1.0
+        if projection and not weighted:
             if not qml.math.is_abstract(kept) and kept < LEAST_KEPT:
                 raise ValueError(
-                    f"The sector {ratios.projection.sector} holds almost none of "
+                    f"The sector {projection.sector} holds almost none of "
                     "the state. Check the symmetries' eigenvalues."
                 )
             row = [value / kept if place in places else value for place, value in enumerate(row)]

@@ -21,19 +21,13 @@ from ..core.paulis.sums import PauliSums
 _LETTERS = {"X": 1, "Y": 2, "Z": 3}
 # Imaginary parts below this much of the largest coefficient are lost when NumPy prints them.
 _LEAST_ROUNDING = 1e-7
-_MOST_CONVERSIONS = 16
+_CONVERSIONS = Cache[PauliSums](16)
 
 
-class Conversions:
-    """Remembers the latest conversions by their content, so a changed observable is never stale."""
-
-    def __init__(self) -> None:
-        self._known = Cache[PauliSums](_MOST_CONVERSIONS)
-
-    def pauli_sums(self, observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
-        """As `to_pauli_sums`."""
-        content = tuple(wires), tuple(map(_content, observables))
-        return self._known.get(content, lambda: to_pauli_sums(observables, wires))
+def remembered_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:
+    """As `to_pauli_sums`. It remembers by content, so a changed observable is never stale."""
+    content = tuple(wires), tuple(map(_content, observables))
+    return _CONVERSIONS.get(content, lambda: to_pauli_sums(observables, wires))
 
 
 def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> PauliSums:

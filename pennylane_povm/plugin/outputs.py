@@ -10,27 +10,26 @@ import pennylane as qml
 from autograd.tracer import isbox
 
 from ..core.checks import warn
-from ..core.estimation.propagation import linearise, propagate
-from ..core.records.mitigating import Effects
-from ..core.records.result import Progress, Result
-from .batch import Batch
-from .evaluation import further_shots
+from ..core.engine.combined import combined_results
+from ..core.estimation.propagation import linearise
+from ..core.records.result import Result
+from .batch import Answers
 from .qnodes import Call
 
 _LEAST_ERROR = 1e-6  # relative; exact values are moved this far to see where they go
 
 
 class Outputs:
-    """The real numbers in a QNode's output, as a function of a batch's expectation values."""
+    """The real numbers in a QNode's output, as a function of the engine's expectation values."""
 
-    def __init__(self, call: Call, batch: Batch, values: np.ndarray) -> None:
-        self._call, self._batch, self._values = call, batch, values
+    def __init__(self, call: Call, answers: Answers, values: np.ndarray) -> None:
+        self._call, self._answers, self._values = call, answers, values
         self._leaves, self._structure = self._flatten(values, None)
         self._real = [i for i, leaf in enumerate(self._leaves) if _array(leaf).dtype.kind == "f"]
         self._numbers = self.numbers(values)
 
     def numbers(self, values: Any, change: Callable[[Any], Any] | None = None) -> np.ndarray:
-        """The output's real numbers, had the batch given these values."""
+        """The output's real numbers, had the engine given these values."""
         leaves, _ = self._flatten(values, change)
         return anp.concatenate([np.zeros(0), *(anp.ravel(_array(leaves[i])) for i in self._real)])
 
@@ -43,7 +42,7 @@ class Outputs:
         return float(np.linalg.norm(jacobian, axis=1).max()) or 1.0
 
     def with_results(self, judge: Callable[[Result], Result]) -> Any:
-        """The output of a measured batch, with each result passed through `judge`."""
+        """The output, with each result passed through `judge`."""
         results, leaves, start = self._results(), list(self._leaves), 0
         observables = self._call.observables
         copies, odd = divmod(len(leaves), len(observables) or 1)
@@ -61,12 +60,15 @@ class Outputs:
 
     def _results(self) -> list[Any]:
         """For each number its result; None if it comes from other measurements alone."""
-        batch = self._batch
-        direct = [result for each in batch.evaluations for result in each.results(batch.mitigates)]
+        direct = [result for each in self._answers.outcomes for result in each.results()]
         floor = _LEAST_ERROR * np.maximum(1, np.abs(self._values))
         errors = np.maximum([result.stderr for result in direct], floor)
         sources, foreign = self._sources(errors), self._moved_by_others()
-        combined = self._combined(errors) if None in sources else [None] * len(sources)
+        combined = (
+            combined_results(self._answers.outcomes, self.numbers, errors)
+            if None in sources
+            else [None] * len(sources)
+        )
         results: list[Any] = []
         for source, result, value, moved in zip(
             sources, combined, self._numbers, foreign, strict=True
@@ -91,7 +93,7 @@ class Outputs:
 
     def _moved_by_others(self) -> np.ndarray:
         """Whether each number depends on a measurement that is no expectation value."""
-        if not self._batch.others:
+        if not self._answers.others:
             return np.zeros(len(self._numbers), bool)
         try:
             with np.errstate(all="ignore"):
@@ -99,56 +101,8 @@ class Outputs:
         except (ValueError, TypeError, IndexError):  # it read the results, and found them absurd
             return np.ones(len(self._numbers), bool)
 
-    def _combined(self, errors: np.ndarray) -> list[Any]:
-        """For each number that depends on the values, its result by the delta method."""
-        evaluations = self._batch.evaluations
-        local = linearise(self.numbers, self._values, errors)
-        statistics = propagate([each.with_covariance() for each in evaluations], local.jacobian)
-        reliable = statistics.reliable & local.holds  # before the remainder widens the error bar
-        if any(each.reference for each in evaluations):  # whose error must not hide a flag either
-            plain = [each.with_covariance(corrected=False) for each in evaluations]
-            reliable &= propagate(plain, local.jacobian).reliable
-        stderr = replace(statistics, variance=statistics.variance + local.remainder**2).stderr
-        calibration = np.sqrt(statistics.calibration_variance)
-        owners = np.repeat(range(len(evaluations)), [len(e.task.sums) for e in evaluations])
-        effects = self._effects() if self._batch.mitigates else None
-        results: list[Any] = []
-        for index, value in enumerate(self._numbers.tolist()):
-            used = [evaluations[owner] for owner in np.unique(owners[local.jacobian[index] != 0])]
-            if not used and local.holds[index]:
-                results.append(None)
-                continue
-            used = used or evaluations
-            shots, error = sum(each.record.shots for each in used), float(stderr[index])
-            result = Result(value, error, float(calibration[index]), shots, **further_shots(used))
-            if effects:
-                least = min(used, key=lambda each: each.kept or np.inf).effects
-                own = replace(effects, ratios=least.ratios, kept=least.kept)
-                result = replace(
-                    own.shown_in(replace(result, observable=used[0].task.observables[0]), index),
-                    observable=None,
-                )
-            results.append(
-                replace(
-                    result,
-                    reliable=bool(reliable[index]),
-                    history=(Progress(shots, value, error),),
-                    record=used[0].record if len(used) == 1 else None,
-                )
-            )
-        return results
-
-    def _effects(self) -> Effects:
-        """What mitigation did to the output's numbers."""
-        parts = [each.effects for each in self._batch.evaluations]
-        added = [part.corrections for part in parts if part.corrections is not None]
-        with np.errstate(all="ignore"):
-            plain = self.numbers(np.concatenate([part.unmitigated for part in parts]))
-            before = self.numbers(self._values - np.concatenate(added)) if added else None
-        return Effects(plain, None if before is None else self._numbers - before, None, None)
-
     def _flatten(self, values: Any, change: Callable[[Any], Any] | None) -> tuple[Sequence, Any]:
-        return qml.pytrees.flatten(self._call.postprocess(self._batch.results(values, change)))
+        return qml.pytrees.flatten(self._call.postprocess(self._answers.results(values, change)))
 
 
 def _array(leaf: Any) -> Any:

@@ -14,6 +14,7 @@ from pennylane.tape import QuantumScript
 
 from ..core.checks import warn
 from ..core.engine.options import Options
+from ..core.engine.tasks import Task
 from .measurement import observable_of
 from .preprocessing import Transformed
 
@@ -36,12 +37,12 @@ def is_weighted(tape: QuantumScript) -> bool:
 
 
 def warn_of_unmitigated(
-    tapes: Sequence[QuantumScript], config: ExecutionConfig, breaks_symmetry: bool
+    tapes: Sequence[QuantumScript], config: ExecutionConfig, prepare: Callable[[], Sequence[Task]]
 ) -> None:
     """Warn of variances, and of shift rules for ratios if some circuit may break a symmetry."""
     if any(map(_has_variance, tapes)):
         warn(_UNMITIGATED_VARIANCE)
-    if breaks_symmetry and isinstance(config, ShiftedConfig):
+    if isinstance(config, ShiftedConfig) and not all(task.keeps_sector for task in prepare()):
         warn(
             "A shift rule was applied as a transform, which is wrong for projected values unless "
             "the circuit keeps the symmetries. Differentiate the QNode itself, as by qml.grad."

@@ -12,23 +12,22 @@ def track_batch(tracker: Any) -> None:
     _track(tracker, batches=1)
 
 
-def track_work(tracker: Any, work: Workload, calibration_shots: int, **more: Any) -> None:
+def track_work(tracker: Any, work: Workload, **more: Any) -> None:
     """Count work done with shots. Its `shots` include those of calibration."""
-    counts = {"shots": work.shots, "jobs": work.jobs, "calibration_shots": calibration_shots}
+    counts = {"shots": work.shots, "jobs": work.jobs, "calibration_shots": work.calibration_shots}
     _track(tracker, executions=work.circuits, **counts, **more)
 
 
 def track_tape(
-    tracker: Any, tape: QuantumScript, work: Workload, further: dict[str, int], result: Any
+    tracker: Any, tape: QuantumScript, work: Workload, has_reference: bool, result: Any
 ) -> None:
-    """Count one tape, with its `further` shots by kind. A result of None means that it failed."""
-    if not tracker.active:
-        return
+    """Count one tape. A result of None means that it failed."""
     more = {"simulations": 1, "resources": tape.specs["resources"], "errors": tape.specs["errors"]}
     if result is not None:
         more["results"] = result
     if tape.shots or work.shots:
-        track_work(tracker, work, **further, **more)
+        more |= {"reference_shots": work.reference_shots} if has_reference else {}
+        track_work(tracker, work, **more)
     else:
         _track(tracker, executions=work.circuits, **more)
 

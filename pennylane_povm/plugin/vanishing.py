@@ -7,19 +7,19 @@ excitations has more symmetries than its molecule, and so has many of them.
 from pennylane.operation import Operator
 
 from ..backends.pennylane.queuing import unrecorded
+from ..core.engine.tasks import Task
 from .observables import to_operators
-from .tasks import Task
 
 
 @unrecorded()
 def without_vanishing(task: Task) -> Operator | None:
     """The task's observable without those terms; None if it has none that are proven."""
     # The proof takes a channel for noise, but one that the user wrote may be meant.
-    if task.circuit.has_channels:
+    if task.problem.circuit.has_channels:
         return None
-    if (conserved := task.mitigation.proof.if_possible()) is None:
+    if (conserved := task.proof.if_possible()) is None:
         return None
-    _, factors = conserved.stabilisers.reduce(task.sums.letters)
+    _, factors = conserved.stabilisers.reduce(task.problem.sums.letters)
     if factors.all():
         return None
-    return to_operators(task.sums.select(factors != 0), task.wires)[0]
+    return to_operators(task.problem.sums.select(factors != 0), task.problem.circuit.wires)[0]

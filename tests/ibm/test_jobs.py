@@ -10,7 +10,7 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 import pennylane_povm as povm
 from pennylane_povm.backends.qiskit import limits as qiskit_limits
-from pennylane_povm.plugin.objective import Objective
+from pennylane_povm.plugin.objective import QNodeObjective
 from tests.helpers import agrees
 from tests.ibm.problems import OBSERVABLE, TRUTH, TWO_ROUNDS, estimate, pair
 
@@ -162,10 +162,10 @@ def test_a_resumed_search_collects_its_job(cloud, tmp_path, monkeypatch, stopped
         cloud.interrupts = {len(cloud.jobs): 2}
         return usual(*arguments)
 
-    usual = Objective.estimate
+    usual = QNodeObjective.estimate
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         if stopped == "final energy":
-            patch.setattr(Objective, "estimate", interrupted)
+            patch.setattr(QNodeObjective, "estimate", interrupted)
         else:
             cloud.interrupts = {int(stopped == "second step"): 2}
         search(1)

@@ -14,6 +14,7 @@ from pennylane_povm.core.paulis.algebra import anticommute, applied
 from pennylane_povm.core.paulis.clifford import stabilisers_after
 from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.stabilisers import Stabilisers
+from pennylane_povm.plugin import observables
 from pennylane_povm.plugin.circuit import PennyLaneCircuit
 from tests.helpers import dense, random_state, random_sums
 from tests.mitigation.exact import projector
@@ -93,7 +94,7 @@ def test_expansions_equal_the_dense_sandwich(name):
         wanted = exact @ dense(sums, owner) @ exact - centre * exact
         assert np.allclose(dense(expanded, owner), wanted)
     assert np.allclose(dense(expanded, 2), exact)
-    assert np.allclose(projector(sector.symmetries, range(4)), exact)
+    assert np.allclose(projector(sector.symmetries(observables), range(4)), exact)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
 from pennylane_povm.core.design.allocation import pool_shots
-from pennylane_povm.plugin.goal import Goal
+from pennylane_povm.core.engine.schedule import OneRound, Routine
 from tests.helpers import H3, ansatz3, exact, qnode
 
 ANGLES, SHOTS = (0.1, 0.9, 1.7, 2.5), (700, 30_001, 1, 5_000)
+CONFIG = qml.devices.ExecutionConfig()
 
 
 def tapes():
@@ -26,29 +27,27 @@ def tapes():
 @pytest.mark.parametrize("options", [{}, {"shots_per_setting": 7}, {"family": "dilation"}])
 def test_each_circuit_gets_its_own_shots_in_one_run(options):
     device = qml.device("povm.qubit", seed=0, **options)
-    batch = device.prepare(tapes())
-    assert len(batch.runs) == 1
-    assert batch.forecast()[0].shots == sum(SHOTS)
+    plan = device.batch(tapes(), CONFIG).forecast()
+    assert plan.shots == sum(SHOTS)
     with qml.Tracker(device) as tracker:
         values = qml.execute(tapes(), device)
     assert tracker.history["shots"] == [record.shots for record in device.records] == list(SHOTS)
+    assert plan.rounds == max(record.rounds for record in device.records)
     for angle, value, record in zip(ANGLES, values, device.records, strict=True):
         assert abs(value - exact(ansatz3, H3, angle)) < 4 * 3 / np.sqrt(record.shots)
 
 
 def test_small_circuits_wait_for_the_last_round():
-    batch = qml.device("povm.qubit", seed=0).prepare(tapes())
-    batch.measure()
-    [(run, _)] = batch.runs
-    assert len(run.rounds[2]) == 1 < len(run.rounds[1])
-    for rounds in run.rounds:
-        assert sum(measured.weight for measured in rounds) == pytest.approx(1)
+    qml.execute(tapes(), device := qml.device("povm.qubit", seed=0))
+    assert device.records[2].rounds == 1 < device.records[1].rounds
+    for record in device.records:
+        assert sum(measured.weight for measured in record._rounds) == pytest.approx(1)
 
 
 def test_one_round_on_request():
-    batch = qml.device("povm.qubit", seed=0).prepare(tapes(), goal=Goal(one_round=True))
-    batch.measure()
-    assert [len(rounds) for rounds in batch.runs[0][0].rounds] == [1] * 4
+    device = qml.device("povm.qubit", seed=0)
+    device.batch(tapes(), CONFIG, OneRound).measure()
+    assert [record.rounds for record in device.records] == [1] * 4
 
 
 def test_pooled_shots_follow_weight_times_spread():
@@ -121,9 +120,8 @@ def test_small_steps_borrow_their_weights_from_earlier_ones():
     for one_round in (False, True):
         device, values = qml.device("povm.qubit", seed=0), []
         for _ in range(150):
-            batch = device.prepare([tape], goal=Goal(one_round=one_round))
-            batch.measure()
-            values += [*batch.values]
+            schedule = OneRound if one_round else Routine
+            values += [*device.batch([tape], CONFIG, schedule).measure().values]
         errors[one_round] = np.array(values)  # the truth is 0
     assert abs(errors[True].mean()) < 4 * errors[True].std() / np.sqrt(150)
     # Both runs see the same shots, so only their weights differ.

@@ -171,7 +171,8 @@ def test_ancillas_are_free_neighbours_over_live_edges(hanoi):
         device = remote(hanoi, len(layout), initial_layout=layout, family=family)
         observable = qml.prod(*map(qml.Z, range(len(layout))))
         tape = qml.tape.QuantumScript([], [qml.expval(observable)], shots=100)
-        return device.prepare([tape]).tasks[0].placed.sites
+        problems = device.batch([tape], qml.devices.ExecutionConfig()).problems
+        return device.engine.prepare(problems)[0].placed.sites
 
     assert sites([5], "dilation") == ((5, 3),)  # (5, 8) is dead
     assert sites([1, 2], povm.Dilation(ancillas=[4, 3])) == ((1, 4), (2, 3))

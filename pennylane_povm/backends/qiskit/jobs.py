@@ -141,7 +141,7 @@ def _wind_up(
         if not service.keeps_jobs:
             continue
         fate = "left for the checkpoint to collect"
-        if journal.save is None:
+        if not journal.is_durable:
             fate = "not cancelled, and may still run"
             with suppress(Exception, KeyboardInterrupt):
                 job.handle.cancel()

@@ -82,7 +82,7 @@ class Calibrator:
         self._backend, self._conditions = backend, conditions
         self._assumed: Counter[Hashable] = Counter()
         self.ledger = Ledger()
-        self.wait = 0.0  # the seconds that the last round took, queue included
+        self._wait = 0.0  # the seconds that the last round took, queue included
         if self.calibration is not None:
             self.calibration.require_fit(backend, conditions)
 
@@ -120,16 +120,24 @@ class Calibrator:
         """Forget what a new evaluation, which starts with these stages, must not use."""
         if self.plan is not None and self.calibration is not None:
             self.calibration = None if self.plan.interleave else self.calibration._keeping(stages)
+        if self.plan is not None and (self.plan.interleave or self.can_top_up):
+            self._assumed = Counter()  # a forecast then counts the most that each run can take
+
+    def note_round(self, wait: float, has_expired: bool) -> None:
+        """Learn how many seconds a round took, and whether the calibration outlasted it."""
+        self._wait, self.calibration = wait, None if has_expired else self.calibration
 
     def restore(self, calibration: Calibration | None) -> None:
         """Go on from an interrupted run's calibration, if that was made under today's options."""
-        if self.plan is not None:
+        if self.plan is not None and not (
+            calibration and self.calibration and self.calibration._extends(calibration)
+        ):
             fits = calibration is not None and not calibration._differences(self._conditions)
             self.calibration = calibration if fits else None
 
     def expire(self) -> None:
         """Forget a calibration that would be too old by the time the next round has run."""
-        if self.is_expired_at(time.time() + self.wait):
+        if self.is_expired_at(time.time() + self._wait):
             self.calibration = None
 
     def is_expired_at(self, moment: float) -> bool:
@@ -193,8 +201,11 @@ class Calibrator:
         used = list(zip(stages, self._experiments(measured.sites, stages), strict=True))
         return assess(measured.detector, used, parts, sampling)
 
-    def settle(self, need: Need, served: Sequence[Served], sites: Sequence[Site]) -> None:
-        """Credit the calibration with the rounds of a finished run."""
+    def settle(
+        self, question: Hashable, need: Need, served: Sequence[Served], sites: Sequence[Site]
+    ) -> None:
+        """Keep a finished run's need, and credit the calibration with its rounds."""
+        self.ledger.remember(question, need)
         if self.calibration is not None and served:
             by_wire = self._experiments(sites, served[-1].stages)
             accounts = self.ledger.after(self.calibration, by_wire, need, served)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cache import Cache
 from ..povms.stage import Stage
 from .calibration import Calibration
 from .experiments import Experiment
@@ -44,18 +45,17 @@ class Ledger:
     """What finished runs have needed, and the accounts of the calibration that served them."""
 
     def __init__(self) -> None:
-        self._needs: dict[Hashable, Need] = {}
+        self._needs = Cache[Need](_MOST_QUESTIONS)
         self._accounts: dict[Hashable, Account] = {}
         self._date: datetime | None = None  # tells a calibration from its successor
 
     def recall(self, question: Hashable) -> Need:
         """What a question needed when it was last asked."""
-        return self._needs.get(question, Need())
+        return self._needs.get(question, Need)
 
     def remember(self, question: Hashable, need: Need) -> None:
         """Keep a need for the first round of the next run with this question."""
-        others = [item for item in self._needs.items() if item[0] != question]
-        self._needs = dict([*others, (question, need)][-_MOST_QUESTIONS:])
+        self._needs.put(question, need)
 
     def after(
         self,

@@ -38,6 +38,10 @@ class Probe:
         )
         return cls(tuple(experiments), request)
 
+    def after(self, placed: Placed) -> "Probe":
+        """The same probe for this circuit, which a file does not hold."""
+        return self.of(placed, self.experiments, self.request.settings, self.request.repeats)
+
     @classmethod
     def draw(
         cls,

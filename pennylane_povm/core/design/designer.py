@@ -48,8 +48,8 @@ class Designer(Planner):
     def __init__(
         self, start: POVM, sums: PauliSums, options: Adapt, duals: str, circuits: int | None
     ) -> None:
-        scaled = replace(sums, coefficients=sums.coefficients / sums.largest.max())
-        super().__init__(start, scaled, options, duals, circuits)
+        super().__init__(start, sums, options, duals, circuits)
+        self._sums = replace(sums, coefficients=sums.coefficients / sums.largest.max())
         letters = cover(sums.letters, np.abs(sums.coefficients))
         if circuits is not None and len(letters) > circuits:
             letters = cover(sums.letters, np.abs(sums.coefficients), _COVER_PASSES)

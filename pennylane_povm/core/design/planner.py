@@ -27,12 +27,15 @@ class Planner:
     def __init__(
         self, start: POVM, sums: PauliSums, options: Adapt, duals: str, circuits: int | None
     ) -> None:
-        self.start, self._sums, self._options = start, sums, options
+        self.start, self._options = start, options
+        self._given = self._sums = sums
         self._learns, self.circuits = duals == "learned" and options.optimiser != "none", circuits
 
-    def reweighted(self, coefficients: np.ndarray) -> Self:
+    def aimed_at(self, sums: PauliSums) -> Self:
         """The planner for other coefficients of the same strings. Its blind designs stay."""
-        planner = copy.copy(self)
+        if sums == self._given:
+            return self
+        planner, coefficients = copy.copy(self), sums.coefficients
         planner._sums = replace(self._sums, coefficients=coefficients / np.abs(coefficients).max())
         return planner
 

@@ -38,7 +38,8 @@ class Journal:
     wanted: set[str] = field(default_factory=set)  # the digests that a sampler has asked for
     ids: list[str] = field(default_factory=list)  # of all jobs sent or collected, in any round
     period: Period | None = None  # of the latest batch, if the sampler knows it
-    save: Callable[[], None] | None = None  # given by a checkpoint, which lets jobs outlive a run
+    save: Callable[[], None] | None = None  # called after each note
+    is_durable: bool = False  # whether it is saved to a file, so that jobs may outlive the run
     is_closed: bool = False  # to new jobs
 
     @property

@@ -1,33 +1,18 @@
-"""What a device has learned: a planner for each question, and the latest data on each circuit."""
+"""What a device has learned: for each question, its planner and the latest data on each circuit."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design.designer import Designer
-from ..design.gradient import GradientPlanner
-from ..design.options import Adapt
 from ..design.planner import Planner
-from ..estimation.frames import Axes
 from ..estimation.rounds import TRAINING_ROUNDS, Round
-from ..paulis.sums import PauliSums
-from ..povms.povm import POVM
+from ..paulis.circuit import Circuit
 
 _NEAR = 0.3  # Euclidean distance of parameters, at which states still overlap by some 98%
 _ENOUGH_SHOTS = 5_000  # to learn from; older rounds would only blur a state that moves
 _MOST_CIRCUITS, _MOST_OUTCOMES = 1_000, 10**8  # for one question
-
-
-class Circuit(Protocol):
-    """Enough of a circuit to tell whether another prepares nearly the same state."""
-
-    @property
-    def structure(self) -> Hashable: ...
-
-    @property
-    def parameters(self) -> np.ndarray: ...
 
 
 class Recollection(NamedTuple):
@@ -44,7 +29,8 @@ class Recollection(NamedTuple):
 
 
 class _Known(NamedTuple):
-    circuit: Circuit
+    structure: Hashable
+    parameters: np.ndarray
     rounds: Sequence[Round]
     cost: float
 
@@ -82,7 +68,7 @@ class Memory:
                 del kept[0]
             if index is not None:  # heavy tails make one evaluation's variance erratic
                 cost = (cost + self._known[index].cost) / 2
-            added.append(_Known(circuit, kept, cost))
+            added.append(_Known(circuit.structure, circuit.parameters, kept, cost))
         known = [entry for index, entry in enumerate(self._known) if index not in nearest] + added
         sizes = np.cumsum([sum(r.shots * len(r.sites) for r in k.rounds) for k in known[::-1]])
         self._known = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
@@ -90,10 +76,9 @@ class Memory:
     def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
         alike: dict[Hashable, list[int]] = {}
         for index, known in enumerate(self._known):
-            alike.setdefault(known.circuit.structure, []).append(index)
+            alike.setdefault(known.structure, []).append(index)
         tables = {
-            key: np.array([self._known[i].circuit.parameters for i in own])
-            for key, own in alike.items()
+            key: np.array([self._known[i].parameters for i in own]) for key, own in alike.items()
         }
         found: list[tuple[int | None, float]] = []
         for circuit in circuits:
@@ -105,31 +90,3 @@ class Memory:
             near = distances[best] < _NEAR
             found.append((alike[circuit.structure][best] if near else None, float(distances[best])))
         return found
-
-
-def choose_planner(
-    start: POVM,
-    sums: PauliSums,
-    options: Adapt | None,
-    duals: str,
-    circuits: int | None,
-    may_move: bool,
-) -> Planner:
-    """The planner that the options ask for. Unless `may_move`, the calibration ties the bases."""
-    options = options or Adapt(optimiser="none")
-    projective = all(len(p.probabilities) > 1 and p.relabelling is None for p in start.locals)
-    if options.optimiser == "mixture" and not projective:
-        raise ValueError('optimiser="mixture" needs projective families without relabelling.')
-    has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
-    optimiser = options.optimiser
-    if optimiser == "auto":
-        optimiser = "mixture" if projective and duals == "learned" else "gradient"
-    # Under a limit on circuits, so few random settings would miss most terms.
-    must_fix = circuits is not None and options.optimiser != "gradient"
-    kind: type[Planner] = Planner
-    if len(sums.coefficients):
-        if has_paulis and (optimiser == "mixture" or must_fix):
-            kind = Designer
-        elif optimiser == "gradient" or (optimiser == "mixture" and may_move):
-            kind = GradientPlanner
-    return kind(start, sums, options, duals, circuits)

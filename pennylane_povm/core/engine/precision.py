@@ -29,7 +29,7 @@ _FAR_BELOW = 2  # an error bar this far below the target need not be trusted
 
 
 @dataclass(frozen=True)
-class Precision:
+class StoppingRule:
     """Plans rounds until the standard error reaches a target, without bias from stopping.
 
     The weights sum to 1, and each round is given its part of what is left before it is measured

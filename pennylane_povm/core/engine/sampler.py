@@ -36,6 +36,10 @@ class Workload:
     shots: int = 0
     seconds: float = 0.0  # the time that IBM would bill; 0 on devices that are not Qiskit's
 
+    calibration_shots: int = 0  # among `shots`
+    reference_shots: int = 0  # among `shots`
+    rounds: int = 0
+
     def __add__(self, other: "Workload") -> "Workload":
         return Workload(*map(add, astuple(self), astuple(other)))
 

@@ -7,15 +7,12 @@ from typing import NamedTuple
 
 from ..design.options import Adapt
 from ..design.planner import Planner
-from .precision import Precision
 from .sampler import Sampler, even_repeats
 from .steps import LEAST_UNITS, Step, is_warm, next_step, round_sizes
 
 # Of a round of fixed settings. Fewer would leave many settings to chance, and some services send
 # a circuit for each unit.
 _AUTO_UNITS = 8_000
-_PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may overshoot the need
-_LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
 
 
 class Turn(NamedTuple):
@@ -39,7 +36,7 @@ class Timetable:
         adapt: None measures in one round.
         budgets, recalled: for each circuit, its shots and those that earlier evaluations left.
         shots_per_setting: None to choose it.
-        are_caps: whether the run stops at a precision, before the budgets are spent.
+        likely_shots: the most that a circuit is expected to spend.
     """
 
     sampler: Sampler
@@ -48,7 +45,7 @@ class Timetable:
     budgets: Sequence[int]
     recalled: Sequence[int]
     shots_per_setting: int | None
-    are_caps: bool
+    likely_shots: int | None = None
 
     @cached_property
     def shots(self) -> int:
@@ -85,17 +82,6 @@ class Timetable:
         """The leader's next round, when each circuit has `spent` so many shots."""
         return next_step(self.sizes, (self.shots - spent[self.leader]) // self.repeats)
 
-    def towards(self, precision: float, may_calibrate: bool) -> Precision:
-        """The rule for the rounds of a run that stops at this precision."""
-        return Precision(
-            precision,
-            self.shots // self.repeats,
-            self.repeats,
-            (self.adapt and self.adapt.growth) or _PRECISION_GROWTH,
-            self.shots if may_calibrate else 0,
-            self.sampler.job_shots,
-        )
-
     def turns(self, step: Step, spent: Sequence[int]) -> list[Turn]:
         """The leader's step, and the others' in proportion. One too short for it waits."""
         done = spent[self.leader] + step.units * self.repeats
@@ -112,7 +98,7 @@ class Timetable:
         return turns
 
     def _repeats(self, budget: int) -> int:
-        likely = min(budget, _LIKELY_SHOTS) if self.are_caps else budget
+        likely = min(budget, self.likely_shots or budget)
         repeats = self.shots_per_setting or self.sampler.shots_per_setting(likely)
         return min(max(repeats, self.planner.least_repeats(budget)), budget)
 

@@ -20,9 +20,9 @@ from .rounds import Round, Training
 from .scarcity import largest_scarce_part
 from .sensitivity import Shifts, fixed_shifts, random_shifts
 from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, Batch
-from .splitting import Split, UncoveredError, split_whole
+from .splitting import Split, split_whole
 from .states import learn_state
-from .statistics import Statistics, running_means
+from .statistics import Statistics
 from .tilted_splitting import split_tilted
 
 DUALS = ("learned", "canonical")
@@ -64,28 +64,6 @@ class _Task(NamedTuple):
         return Statistics.of_strata(
             self.samples(), strata.sizes, strata.scales, self.centred, self.covariance
         )
-
-
-def estimate_rounds(
-    rounds: Sequence[Round],
-    sums: PauliSums,
-    duals: str,
-    *,
-    covariance: bool = False,
-    executor: Executor | None = None,
-) -> dict[int, Statistics]:
-    """The estimate after each round that covers the observables, by its index."""
-    parts = {}
-    for index in range(len(rounds)):
-        try:
-            parts[index] = estimate_last_round(
-                rounds[: index + 1], sums, duals, covariance, executor
-            )
-        except UncoveredError:
-            if not parts and index == len(rounds) - 1:
-                raise
-    means = running_means(list(parts.values()), [rounds[index].weight for index in parts])
-    return dict(zip(parts, means, strict=True))
 
 
 def estimate_last_round(

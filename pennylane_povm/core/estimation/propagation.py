@@ -45,14 +45,18 @@ def linearise(function: Function, point: np.ndarray, errors: np.ndarray) -> Line
         if np.all(remainder <= _LINEAR * linear):
             return Linearisation(jacobian, np.zeros_like(centre), np.ones(len(centre), bool))
 
-    jacobian = np.zeros((len(centre), len(point)))
     with np.errstate(all="ignore"):
-        for index, error in enumerate(errors):
-            step = error * (np.arange(len(point)) == index)
-            jacobian[:, index] = (function(point + step) - function(point - step)) / (2 * error)
+        jacobian = differences(function, point, errors)
         remainder, linear = sizes(jacobian)
     jacobian, holds = np.nan_to_num(jacobian), remainder <= _MOST_REMAINDER * linear
     return Linearisation(jacobian, np.nan_to_num(remainder), holds)
+
+
+def differences(function: Function, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The Jacobian (outputs, inputs) by central differences."""
+    moves = (step * (np.arange(len(point)) == index) for index, step in enumerate(steps))
+    changes = [function(point + move) - function(point - move) for move in moves]
+    return np.transpose(changes) / (2 * steps)
 
 
 def propagate(parts: Sequence[Statistics], jacobian: np.ndarray) -> Statistics:

@@ -4,21 +4,24 @@ The estimator is not linear in the observable, and a numerator's noise cancels t
 best when both are in one sum. So each round is centred on the value that the one before it gave.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .. import limits
 from ..checks import warn
-from ..estimation.cross_fitting import Executor, estimate_last_round, least_scatter
+from ..estimation.cross_fitting import estimate_last_round, least_scatter
+from ..estimation.estimator import Estimator, Means, Report, Wrapper, covering
 from ..estimation.linear import mapped
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics, running_means
+from ..paulis.sums import PauliSums
 from .projection import Projection
+from .sector import Sector
 
 LEAST_KEPT = 0.02  # a wrong sector gets about so much from the noise alone
 _LOW_KEPT, _MOSTLY_KEPT = 0.2, 0.5
@@ -33,7 +36,7 @@ class _Part(NamedTuple):
     statistics: Statistics
 
 
-class Projected(NamedTuple):
+class _Ratio(NamedTuple):
     """Projected values, and the share ⟨P⟩ of the state that they are about."""
 
     statistics: Statistics
@@ -51,26 +54,26 @@ class Projected(NamedTuple):
         return self.kept + _SIGMAS * self.kept_stderr < LEAST_KEPT
 
 
-class Ratios:
-    """Estimates a projection from rounds. Each round is worked through once, while it lives."""
+class Projected(Wrapper):
+    """Estimates the observables within a symmetry sector."""
 
-    def __init__(self, projection: Projection, duals: str, executor: Executor | None = None):
-        count, limit = (len(projection.sums) + 1) * projection.draws, limits.COVARIANCE_OBSERVABLES
+    def __init__(self, inner: Estimator, sector: Sector) -> None:
+        super().__init__(inner)
+        self.projection = Projection(sector, inner.sums)
+        count, limit = (len(self.sums) + 1) * self.projection.draws, limits.COVARIANCE_OBSERVABLES
         limits.require(count, limit, "observables × cosets to project", "Ask for fewer at a time.")
-        self.projection, self._duals, self._executor = projection, duals, executor
-        self._parts: WeakKeyDictionary[Round, _Part] = WeakKeyDictionary()
+        self._centred: WeakKeyDictionary[Round, _Part] = WeakKeyDictionary()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Ratios, (self.projection, self._duals)
+    @property
+    def key(self) -> Hashable:
+        return self.projection.sector.fingerprint, self.inner.key
 
-    def history(self, rounds: Sequence[Round]) -> dict[int, Projected]:
-        """The estimate after each round that covers the terms, by its index."""
-        parts, weights = self._covering(rounds)
-        shots, listed = np.cumsum([rounds[index].shots for index in parts]), list(parts.values())
-        return {
-            index: self._combined(listed[:count], weights[:count], shots[count - 1])
-            for count, index in enumerate(parts, 1)
-        }
+    def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
+        indices = self._covering(rounds)[0]
+        return {index: self._ratio(rounds[: index + 1]).statistics for index in indices}
+
+    def final(self, rounds: Sequence[Round]) -> Statistics:
+        return self._ratio(rounds).statistics
 
     def last_round(self, rounds: Sequence[Round]) -> Statistics:
         """The last round's statistics, in the ratio as all the rounds linearise it."""
@@ -86,50 +89,69 @@ class Ratios:
         parts, weights = self._covering(rounds)
         return self._means(list(parts.values()), weights, np.zeros(len(self.projection.sums)))[:-1]
 
-    def centres(self, rounds: Sequence[Round]) -> np.ndarray:
-        """The values that the latest of these rounds suggests."""
+    def design_targets(self, rounds: Sequence[Round]) -> PauliSums:
+        """P (O − c) P, with c the values that the latest of these rounds suggests."""
         parts, _ = self._covering(rounds)
-        return self._suggested(parts[max(parts)]) if parts else self.projection.mixed_values
+        centres = self._suggested(parts[max(parts)]) if parts else self.projection.mixed_values
+        return self.projection.targets(centres, self.targets)
 
-    def require_defined(self, projected: Projected) -> None:
+    def exact(self, means: Means) -> np.ndarray:
+        projection = self.projection
+        values = means(projection.centred(projection.mixed_values))
+        *residuals, kept = values.reshape(-1, projection.draws).mean(axis=1)
+        if kept < LEAST_KEPT:
+            raise ValueError(
+                f"The reference state lies outside the sector {projection.sector}, so it has no "
+                "projected value. Give reference= angles that keep the symmetries."
+            )
+        return projection.mixed_values + np.array(residuals) / kept
+
+    def check(self, rounds: Sequence[Round], is_complete: bool) -> None:
         """Refuse a sector that holds almost none of the data, and warn of one that holds little."""
-        share = f"{max(projected.kept, 0):.1%} ± {projected.kept_stderr:.1%}"
+        ratio = self._ratio(rounds)
+        share = f"{max(ratio.kept, 0):.1%} ± {ratio.kept_stderr:.1%}"
         held = f"The sector {self.projection.sector} holds {share} of the state"
-        if not projected.is_defined:
-            advice = "" if projected.is_empty else ", or measure more shots"
+        if ratio.is_empty or (is_complete and not ratio.is_defined):
+            advice = "" if ratio.is_empty else ", or measure more shots"
             raise ValueError(
                 f"{held}: almost none of the data, too little for a projected value. Check the "
                 f"symmetries' eigenvalues{advice}."
             )
-        if projected.kept < _LOW_KEPT:
+        if is_complete and ratio.kept < _LOW_KEPT:
             warn(f"{held}, which may be noise alone. Check the symmetries' eigenvalues.")
+
+    def report(self, rounds: Sequence[Round]) -> Report:
+        try:
+            report = self.inner.report(rounds)
+        except UncoveredError:  # the settings serve the projected observables alone
+            report = Report(np.full(len(self.sums), np.nan))
+        return replace(report, sector=self.projection.sector, kept=self._ratio(rounds).kept)
+
+    def _ratio(self, rounds: Sequence[Round]) -> _Ratio:
+        parts, weights = self._covering(rounds)
+        return self._combined(list(parts.values()), weights, sum(rounds[i].shots for i in parts))
 
     def _covering(self, rounds: Sequence[Round]) -> tuple[dict[int, _Part], list[float]]:
         """The parts of the rounds that cover the terms, and their weights."""
-        parts: dict[int, _Part] = {}
-        for index in range(len(rounds)):
-            try:
-                parts[index] = self._part(rounds[: index + 1], parts[max(parts)] if parts else None)
-            except UncoveredError:
-                if not parts and index == len(rounds) - 1:
-                    raise
+        parts = covering(rounds, self._part)
         return parts, [rounds[index].weight for index in parts]
 
-    def _part(self, rounds: Sequence[Round], earlier: _Part | None) -> _Part:
+    def _part(self, rounds: Sequence[Round]) -> _Part:
         def centred_on(centres: np.ndarray) -> _Part:
             sums = self.projection.centred(centres)
-            found = estimate_last_round(rounds, sums, self._duals, True, self._executor)
+            found = estimate_last_round(rounds, sums, self.duals, True, self.executor)
             assert found.covariance is not None
             # Outcomes that were all alike get a floor in `_combined`, on the observables' scale.
             return _Part(centres, replace(found, variance=np.diag(found.covariance)))
 
-        if rounds[-1] not in self._parts:
+        if rounds[-1] not in self._centred:
+            earlier = [self._centred[each] for each in rounds[:-1] if each in self._centred]
             # A first round supplies its own centre. The bias falls as 1 / shots, like the ratio's.
-            pilot = earlier or centred_on(self.projection.mixed_values)
+            pilot = earlier[-1] if earlier else centred_on(self.projection.mixed_values)
             centres = self._suggested(pilot)
-            repeated = earlier is None and np.array_equal(centres, pilot.centres)
-            self._parts[rounds[-1]] = pilot if repeated else centred_on(centres)
-        return self._parts[rounds[-1]]
+            repeated = not earlier and np.array_equal(centres, pilot.centres)
+            self._centred[rounds[-1]] = pilot if repeated else centred_on(centres)
+        return self._centred[rounds[-1]]
 
     def _suggested(self, part: _Part) -> np.ndarray:
         values, kept = self._pooled([part], [1.0])
@@ -155,7 +177,7 @@ class Ratios:
         draws = self.projection.draws
         return np.kron(recentring, np.eye(draws)).reshape(len(recentring), draws, -1)
 
-    def _combined(self, parts: Sequence[_Part], weights: Sequence[float], shots: int) -> Projected:
+    def _combined(self, parts: Sequence[_Part], weights: Sequence[float], shots: int) -> _Ratio:
         values, kept = self._pooled(parts, weights)
         divisor = max(kept, LEAST_KEPT)
 
@@ -183,7 +205,20 @@ class Ratios:
             unseen = np.maximum(unseen, _SIGMAS * found.stderr)
         # A ratio's mean is off by its covariance with the denominator, to second order.
         values = values + joint.total_covariance()[:-1, -1] / divisor**2
-        return Projected(replace(found, value=values, unseen=unseen), kept, kept_stderr)
+        return _Ratio(replace(found, value=values, unseen=unseen), kept, kept_stderr)
+
+
+class Unnormalised(Wrapper):
+    """Estimates ⟨P O P⟩, for the quotient rule. The ratio's errors steer its shots."""
+
+    inner: Projected
+
+    def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
+        values = self.inner.numerators(rounds)
+        return {len(rounds) - 1: replace(self.inner.final(rounds), value=values)}
+
+    def check(self, rounds: Sequence[Round], is_complete: bool) -> None:
+        """A shifted circuit may well lie outside the sector."""
 
 
 def _widened(statistics: Statistics, variance: np.ndarray, scatter: np.ndarray) -> Statistics:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import limits
 from ..calibration.calibration import Calibration, with_latest
-from ..estimation.cross_fitting import estimate_rounds
+from ..estimation.estimator import Estimator, Report, Wrapper
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics
 from ..paulis.algebra import applied
@@ -19,7 +19,6 @@ from ..paulis.circuit import Circuit
 from ..paulis.clifford import stabilisers_after
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
-from .projected import LEAST_KEPT, Ratios
 
 MOST_SIMULATED_WIRES = 16
 
@@ -41,21 +40,8 @@ class KnownState:
             return cls(group)  # as a Toffoli gate leaves a basis state
         return cls(vector) if simulate else None
 
-    def values(self, sums: PauliSums, ratios: Ratios | None) -> np.ndarray:
-        """The exact values of the observables, in the sector if there is one."""
-        if ratios is None:
-            return self._means(sums)
-        projection = ratios.projection
-        means = self._means(projection.centred(projection.mixed_values))
-        *residuals, kept = means.reshape(-1, projection.draws).mean(axis=1)
-        if kept < LEAST_KEPT:
-            raise ValueError(
-                f"The reference state lies outside the sector {projection.sector}"
-                ", so it has no projected value. Give reference= angles that keep the symmetries."
-            )
-        return projection.mixed_values + np.array(residuals) / kept
-
-    def _means(self, sums: PauliSums) -> np.ndarray:
+    def means(self, sums: PauliSums) -> np.ndarray:
+        """The exact values of the observables."""
         if isinstance(form := self.form, Stabilisers):
             means = form.expectations(sums.letters)
         else:
@@ -79,14 +65,14 @@ class Reference:
         """The number of shots."""
         return sum(measured.shots for measured in self.rounds)
 
-    def correction(
-        self, sums: PauliSums, duals: str, ratios: Ratios | None, calibration: Calibration | None
-    ) -> Statistics:
+    def correction(self, estimator: Estimator, calibration: Calibration | None) -> Statistics:
         """Known minus measured values, to add to those that were read under `calibration`."""
         rounds = with_latest(self.rounds, calibration)
-        key = sums, duals, ratios, [measured.detector for measured in rounds]
+        key = estimator.key, [measured.detector for measured in rounds]
         if (latest := self._latest) is None or latest[0] != key:
-            seen = self._measured(rounds, sums, duals, ratios) * -1.0
+            require_few(estimator.sums)
+            estimator.check(rounds, is_complete=True)
+            seen = estimator.learning_from(()).joint(rounds) * -1.0
             assert seen.covariance is not None
             covariance = seen.covariance + np.diag(seen.variance - np.diag(seen.covariance))
             squares, axes = np.linalg.eigh(covariance)
@@ -94,7 +80,7 @@ class Reference:
             root = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
             correction = replace(
                 seen,
-                value=self.state.values(sums, ratios) + seen.value,
+                value=estimator.exact(self.state.means) + seen.value,
                 variance=0 * seen.variance,
                 covariance=0 * covariance,
                 shifts={**seen.shifts, self: root},
@@ -102,16 +88,32 @@ class Reference:
             self._latest = latest = key, correction
         return latest[1]
 
-    @staticmethod
-    def _measured(
-        rounds: Sequence[Round], sums: PauliSums, duals: str, ratios: Ratios | None
-    ) -> Statistics:
-        if ratios is None:
-            require_few(sums)
-            return estimate_rounds(rounds, sums, duals, covariance=True)[len(rounds) - 1]
-        projected = ratios.history(rounds)[len(rounds) - 1]
-        ratios.require_defined(projected)
-        return projected.statistics
+
+class Corrected(Wrapper):
+    """Subtracts the error that the inner estimator makes on a reference."""
+
+    def __init__(self, inner: Estimator, reference: Reference) -> None:
+        super().__init__(inner)
+        self._reference = reference
+
+    @property
+    def uncorrected(self) -> Estimator:
+        return self.inner
+
+    def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
+        correction = self._correction(rounds)
+        return {index: each + correction for index, each in self.inner.history(rounds).items()}
+
+    def joint(self, rounds: Sequence[Round]) -> Statistics:
+        return self.inner.joint(rounds) + self._correction(rounds)
+
+    def report(self, rounds: Sequence[Round]) -> Report:
+        return replace(self.inner.report(rounds), correction=self._correction(rounds).value)
+
+    def _correction(self, rounds: Sequence[Round]) -> Statistics:
+        detector = rounds[-1].detector
+        calibration = detector if isinstance(detector, Calibration) else None
+        return self._reference.correction(self.inner, calibration)
 
 
 def require_few(sums: PauliSums) -> None:

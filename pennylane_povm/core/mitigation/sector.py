@@ -27,10 +27,6 @@ from ..paulis.notation import Notation, read_observables
 from ..paulis.stabilisers import Stabilisers
 from ..paulis.sums import PauliSums
 
-NONE_FOUND = (
-    'symmetries="auto" found none that the observables have and the circuit provably keeps, so '
-    "nothing is projected. Name them as [(operator, eigenvalue), ...] if you know of any."
-)
 _SAME_EIGENVALUE = 1e-6
 _MOST_DIAGONAL_WIRES = 16
 

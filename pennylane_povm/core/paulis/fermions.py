@@ -34,7 +34,7 @@ def number_operator(mapping: str, modes: int, counted: range) -> PauliSums:
 def _encoding(mapping: str, modes: int) -> tuple[np.ndarray, np.ndarray]:
     """β and its inverse. Wire q stores the parity of a run of modes that ends with mode q."""
     ends = np.arange(1, modes + 1)
-    runs = dict(zip(MAPPINGS, (1, ends, ends & -ends), strict=True))
+    runs = dict(zip(MAPPINGS, [ends // ends, ends, ends & -ends], strict=True))
     starts = ends - runs[require_choice("mapping", mapping, MAPPINGS)]
     stored = (starts[:, None] < ends) & (ends <= ends[:, None])
     return stored.astype(np.uint8), (np.linalg.inv(stored).round() % 2).astype(np.uint8)

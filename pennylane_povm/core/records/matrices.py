@@ -7,17 +7,15 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pennylane as qml
-from pennylane.pauli import PauliSentence, PauliWord
 
 from .. import limits
-from ..checks import require_choice, warn
+from ..checks import warn
 from ..estimation.statistics import Statistics
+from ..paulis.fermions import annihilators
 from ..paulis.matrices import PAULIS
+from ..paulis.sums import PauliSums, multiply_strings
 
-Estimator = Callable[[Sequence[Any], bool], Statistics]  # observables, and whether covariances
-
-MAPPINGS = ("jordan_wigner", "parity", "bravyi_kitaev")
+Operators = tuple[np.ndarray, np.ndarray]  # strings (operators, terms, wires) and coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +32,40 @@ class MatrixResult:
         return np.array(self.value, dtype=dtype, copy=copy)
 
 
-def density_matrix(
-    estimate: Estimator, wires: Sequence[Hashable], idle: Container[Hashable]
-) -> MatrixResult:
+@dataclass(frozen=True)
+class Subsystem:
+    """Some wires of a record, in the order that a matrix is to have them.
+
+    Attributes:
+        estimate: takes observables on the `measured` wires, and whether to give covariances.
+        idle: the wires that the circuit is known to have left in |0⟩.
+    """
+
+    wires: Sequence[Hashable]
+    estimate: Callable[[PauliSums, bool], Statistics]
+    measured: Sequence[Hashable]
+    idle: Container[Hashable]
+
+    def sums(self, letters: np.ndarray, coefficients: np.ndarray) -> PauliSums:
+        """Real `Operators` on these wires, as observables on the measured ones."""
+        placed = np.zeros((*coefficients.shape, len(self.measured)), np.uint8)
+        for wire, column in zip(self.wires, np.moveaxis(letters, -1, 0), strict=True):
+            if wire in self.measured:
+                placed[..., self.measured.index(wire)] = column
+            elif wire in self.idle:
+                coefficients = coefficients * np.isin(column, (0, 3))
+            else:
+                raise ValueError(f"Wire {wire!r} is not among the measured {list(self.measured)}.")
+        owners = np.nonzero(kept := coefficients != 0)[0]
+        return PauliSums.from_terms(placed[kept], coefficients[kept], owners, len(coefficients))
+
+
+def density_matrix(part: Subsystem) -> MatrixResult:
     """ρ = Σ_P ⟨P⟩ P / 2^n, with the first wire as the highest bit."""
-    count = len(wires)
+    count = len(part.wires)
     limits.require(count, limits.DENSITY_WIRES, "wires in a density matrix", "Ask for fewer.")
-    words = [PauliWord(dict(zip(wires, p, strict=True))) for p in product("IXYZ", repeat=count)]
-    statistics = estimate([_without_idle(PauliSentence({w: 1.0}), idle) for w in words], True)
+    strings = np.array(list(product(range(4), repeat=count)), np.uint8)
+    statistics = part.estimate(part.sums(strings[:, None], np.ones((len(strings), 1))), True)
 
     def to_entries(array: np.ndarray) -> np.ndarray:
         """Turn the first axis from Pauli words into flattened matrix entries."""
@@ -57,22 +81,20 @@ def density_matrix(
     return MatrixResult(value, np.sqrt(np.maximum(variances, 0)).reshape(shape))
 
 
-def one_particle(
-    estimate: Estimator, wires: Sequence[Hashable], idle: Container[Hashable], mapping: str
-) -> MatrixResult:
+def one_particle(part: Subsystem, mapping: str) -> MatrixResult:
     """γ[p, q] = ⟨a†_p a_q⟩."""
-    return _overlaps(estimate, _annihilators(wires, mapping), idle)
+    return _overlaps(part, annihilators(mapping, len(part.wires)))
 
 
-def two_particle(
-    estimate: Estimator, wires: Sequence[Hashable], idle: Container[Hashable], mapping: str
-) -> MatrixResult:
+def two_particle(part: Subsystem, mapping: str) -> MatrixResult:
     """Γ[p, q, r, s] = ⟨a†_p a†_q a_r a_s⟩."""
-    modes, count = _annihilators(wires, mapping), len(wires)
+    modes = annihilators(mapping, count := len(part.wires))
     pairs = list(combinations(range(count), 2))
     terms = 8 * len(pairs) ** 2
     limits.require(terms * count, limits.LETTERS, "Pauli terms × wires", "Name fewer in wires=.")
-    inner = _overlaps(estimate, [modes[r] @ modes[s] for r, s in pairs], idle)
+    if not pairs:
+        raise ValueError("A two-particle matrix needs two modes or more.")
+    inner = _overlaps(part, _products(modes, modes, *np.transpose(pairs)))
     index, sign = np.zeros((count, count), int), np.zeros((count, count))
     for position, (r, s) in enumerate(pairs):
         index[r, s] = index[s, r] = position
@@ -98,43 +120,27 @@ def default_modes(wires: Sequence[Any]) -> tuple[Hashable, ...]:
     return modes
 
 
-def _without_idle(sentence: PauliSentence, idle: Container[Hashable]) -> PauliSentence:
-    """The observable on the other wires, when the idle ones are in |0⟩."""
-    if not idle:
-        return sentence
-    rest = PauliSentence()
-    for word, coefficient in sentence.items():
-        if all(letter == "Z" for wire, letter in word.items() if wire in idle):
-            rest[PauliWord({w: p for w, p in word.items() if w not in idle})] += coefficient
-    return rest
+def _products(
+    left: Operators, right: Operators, rows: np.ndarray, columns: np.ndarray
+) -> Operators:
+    """left[row] × right[column] for each pair."""
+    letters, phases = multiply_strings(left[0][rows, :, None], right[0][columns, None])
+    coefficients = phases * left[1][rows, :, None] * right[1][columns, None]
+    return letters.reshape(len(rows), -1, letters.shape[-1]), coefficients.reshape(len(rows), -1)
 
 
-def _annihilators(wires: Sequence[Hashable], mapping: str) -> list[PauliSentence]:
-    require_choice("mapping", mapping, MAPPINGS)
-    options = {"ps": True, "wire_map": dict(enumerate(wires))}
-    modes = [qml.fermi.FermiA(mode) for mode in range(len(wires))]
-    if mapping == "jordan_wigner":
-        return [qml.jordan_wigner(mode, **options) for mode in modes]
-    transform = qml.parity_transform if mapping == "parity" else qml.bravyi_kitaev
-    return [transform(mode, len(wires), **options) for mode in modes]
-
-
-def _overlaps(
-    estimate: Estimator, operators: Sequence[PauliSentence], idle: Container[Hashable]
-) -> MatrixResult:
+def _overlaps(part: Subsystem, operators: Operators) -> MatrixResult:
     """The Hermitian matrix ⟨A_i† A_j⟩."""
-    adjoints = [PauliSentence({w: np.conj(c) for w, c in a.items()}) for a in operators]
-    norms = [_without_idle(b @ a, idle) for a, b in zip(operators, adjoints, strict=True)]
+    adjoints, each = (operators[0], operators[1].conj()), np.arange(len(operators[0]))
+    letters, coefficients = _products(adjoints, operators, each, each)
+    norms = part.sums(letters, coefficients.real)
     # What annihilates an empty mode gives zeros. The first stays, to leave something to estimate.
-    live = [i for i, norm in enumerate(norms) if i == 0 or any(norm.values())]
+    live = np.flatnonzero((each == 0) | (norms.largest > 0) | (norms.constants != 0))
     rows, columns = np.take(live, np.triu_indices(len(live)))
-    parts = []
-    for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
-        terms = _without_idle(adjoints[i] @ operators[j], idle).items()
-        parts.append(PauliSentence({word: float(c.real) for word, c in terms if c.real}))
-        parts.append(PauliSentence({word: float(c.imag) for word, c in terms if c.imag}))
-    statistics = estimate(parts, False)
-    value = np.zeros((len(operators), len(operators)), complex)
+    letters, coefficients = _products(adjoints, operators, rows, columns)
+    parts = np.stack([coefficients.real, coefficients.imag], axis=1).reshape(2 * len(rows), -1)
+    statistics = part.estimate(part.sums(letters.repeat(2, axis=0), parts), False)
+    value = np.zeros((len(each), len(each)), complex)
     stderr = np.zeros(value.shape)
     value[rows, columns] = statistics.value[::2] + 1j * statistics.value[1::2]
     value[columns, rows] = value[rows, columns].conj()

@@ -7,17 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pennylane.wires import Wires
 
 from .. import limits
 from ..calibration.calibration import Calibration, with_latest
-from ..checks import require_choice, require_count
-from ..estimation.cross_fitting import DUALS, Executor, estimate_rounds
+from ..checks import require_choice, require_count, wire_labels
+from ..estimation.cross_fitting import DUALS, Executor
+from ..estimation.estimator import Estimator
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics
 from ..files import PathLike
+from ..mitigation.mitigator import Mitigator
+from ..mitigation.options import Mitigation
 from ..mitigation.origin import Origin
+from ..mitigation.reference import Corrected
 from ..paulis.labels import describe
 from ..paulis.notation import read_observables
 from ..paulis.sums import PauliSums
@@ -28,8 +31,7 @@ from . import matrices, storage
 from .foreign import ImportedShots, parse_samples, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
 from .merging import pool_imports, require_separate
-from .mitigating import Effects, choose_ratios, unmitigated_values
-from .result import Progress, Result
+from .result import Progress, Result, mitigation_fields
 
 
 class Record:
@@ -77,7 +79,7 @@ class Record:
             bit_order: "pennylane" if bases and bits start with the first wire, "qiskit" if they end
                 with it. By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
         """
-        wires = None if wires is None else Wires(wires).labels
+        wires = None if wires is None else wire_labels(wires)
         fixed = shots_from_counts(counts, bit_order, wires)
         labels, sites = _labels(fixed.settings.shape[1], wires, qubits)
         measured = Round(None, fixed, 1.0, sites, time=time.time())
@@ -120,14 +122,18 @@ class Record:
     @classmethod
     def load(cls, path: PathLike) -> "Record":
         """Read a file that `save` or a checkpoint wrote."""
-        saved = storage.read_record(path)
-        fields = saved.wires, saved.rounds, saved.duals, saved.backend, saved.conditions
-        return cls(*fields, saved.origin, saved.register)
+        return cls(*storage.read_record(path))
 
     def save(self, path: PathLike) -> None:
         """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
-        fields = self.wires, self._rounds, self.duals, self.backend, self._conditions
-        storage.write(path, storage.Contents(*fields, None, self._origin, self._register))
+        storage.write_archive(path, storage.to_members(self._contents))
+
+    @property
+    def _contents(self) -> storage.Contents:
+        place = self.backend, self._conditions
+        return storage.Contents(
+            self.wires, self._rounds, self.duals, *place, self._origin, self._register
+        )
 
     @property
     def shots(self) -> int:
@@ -181,29 +187,39 @@ class Record:
         listed = list(observables) if several else [observables]
         if not listed:
             raise ValueError("There are no observables to estimate.")
-        if symmetries is None and reference is False:
-            history = self._history(listed, duals, covariance, executor)
-            results = to_results(self, listed, history)
-        else:
-            options = duals, covariance, executor, symmetries, reference
-            history, results = self._mitigated(listed, *options)
+        if not isinstance(reference, bool):
+            raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
+        mitigation, origin = Mitigation(symmetries, reference), self._origin
+        estimator = self._estimator(
+            read_observables(listed, self.wires), duals, covariance, executor
+        )
+        estimator = Mitigator(mitigation).projected(estimator, origin.proof, self.wires)
+        if reference:
+            if origin.reference is None:
+                raise ValueError(
+                    "The record has no reference. Measure on a device with reference=True."
+                )
+            estimator = Corrected(estimator, origin.reference)
+        with self._explained(symmetries is not None):
+            estimator.check(self._rounds, is_complete=True)
+            results = to_results(self, listed, estimator, bool(mitigation))
         found = results if several else results[0]
-        return (found, history[max(history)].total_covariance()) if covariance else found
+        return (found, estimator.final(self._rounds).total_covariance()) if covariance else found
 
     def density_matrix(self, wires: Any) -> MatrixResult:
         """The reduced density matrix of up to six wires, in the order given."""
-        return matrices.density_matrix(self._statistics, Wires(wires).labels, self._idle())
+        return matrices.density_matrix(self._part(wires))
 
     def one_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
         """⟨a†_p a_q⟩, where mode p is wire p of the device, or else `wires[p]`.
 
         `mapping` is "jordan_wigner", "parity" or "bravyi_kitaev".
         """
-        return matrices.one_particle(self._statistics, self._modes(wires), self._idle(), mapping)
+        return matrices.one_particle(self._part(wires), mapping)
 
     def two_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
         """⟨a†_p a†_q a_r a_s⟩, with the arguments of `one_rdm`."""
-        return matrices.two_particle(self._statistics, self._modes(wires), self._idle(), mapping)
+        return matrices.two_particle(self._part(wires), mapping)
 
     def with_calibration(self, calibration: Calibration | None) -> "Record":
         """The same data under another calibration, or under none."""
@@ -249,86 +265,35 @@ class Record:
             f"{self.rounds} round{'s' * (self.rounds > 1)}, {calibrated}>"
         )
 
-    def _all_wires(self) -> tuple[Hashable, ...]:
-        """The measured wires, and those that the circuit is known to have left in |0⟩."""
-        if self._register or self.backend is None or not matrices.are_numbers(self.wires):
-            return self._register or self.wires
-        return tuple(range(np.max(np.array(self.wires)) + 1))
+    def _part(self, wires: Any) -> matrices.Subsystem:
+        """These wires, or else all the modes. A device's wires that were not measured were idle."""
+        known = self._register or self.wires
+        if not self._register and self.backend is not None and matrices.are_numbers(self.wires):
+            known = tuple(range(np.max(np.array(self.wires)) + 1))
+        chosen = matrices.default_modes(known) if wires is None else wire_labels(wires)
+        return matrices.Subsystem(chosen, self._statistics, self.wires, known)
 
-    def _idle(self) -> set[Hashable]:
-        return set(self._all_wires()) - set(self.wires)
+    def _statistics(self, sums: PauliSums, covariance: bool) -> Statistics:
+        with self._explained(is_projected=False):
+            return self._estimator(sums, None, covariance, None).final(self._rounds)
 
-    def _modes(self, wires: Any) -> tuple[Hashable, ...]:
-        return matrices.default_modes(self._all_wires()) if wires is None else Wires(wires).labels
-
-    def _statistics(self, observables: Sequence[Any], covariance: bool) -> Statistics:
-        history = self._history(observables, None, covariance, None)
-        return history[max(history)]
-
-    def _history(
-        self,
-        observables: Sequence[Any],
-        duals: str | None,
-        covariance: bool,
-        executor: Executor | None,
-    ) -> dict[int, Statistics]:
-        sums, duals = self._question(observables, duals, covariance)
-        with self._explained("With circuits=, name the observable in Adapt(targets=...)."):
-            return estimate_rounds(
-                self._rounds, sums, duals, covariance=covariance, executor=executor
-            )
-
-    def _mitigated(
-        self,
-        observables: Sequence[Any],
-        duals: str | None,
-        covariance: bool,
-        executor: Executor | None,
-        symmetries: Any,
-        reference: bool,
-    ) -> tuple[dict[int, Statistics], list[Result]]:
-        if not isinstance(reference, bool):
-            raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
-        if reference and self._origin.reference is None:
-            raise ValueError(
-                "The record has no reference. Measure on a device with reference=True."
-            )
-        sums, duals = self._question(observables, duals, covariance)
-        ratios = choose_ratios(symmetries, sums, self.wires, self._origin, duals, executor)
-        with self._explained("Projection needs each term's products with the symmetries."):
-            if ratios is None:
-                history, kept = self._history(observables, duals, covariance, executor), None
-                plain = history[max(history)].value
-            else:
-                projected = ratios.history(self._rounds)
-                ratios.require_defined(last := projected[max(projected)])
-                history, kept = {i: each.statistics for i, each in projected.items()}, last.kept
-                plain = unmitigated_values(self._rounds, sums, duals)
-            corrections = None
-            if reference and self._origin.reference:
-                shift = self._origin.reference.correction(sums, duals, ratios, self.calibration)
-                history = {index: statistics + shift for index, statistics in history.items()}
-                corrections = shift.value
-        effects, results = (
-            Effects(plain, corrections, ratios, kept),
-            to_results(self, observables, history),
-        )
-        return history, list(map(effects.shown_in, results, range(len(results))))
-
-    def _question(
-        self, observables: Sequence[Any], duals: str | None, covariance: bool
-    ) -> tuple[PauliSums, str]:
+    def _estimator(
+        self, sums: PauliSums, duals: str | None, covariance: bool, executor: Executor | None
+    ) -> Estimator:
         duals = require_choice("duals", self.duals if duals is None else duals, DUALS)
         if covariance:
             limit = limits.COVARIANCE_OBSERVABLES
-            limits.require(len(observables), limit, "observables for covariances", "Ask for fewer.")
-        return read_observables(observables, self.wires), duals
+            limits.require(len(sums), limit, "observables for covariances", "Ask for fewer.")
+        return Estimator(sums, duals, None, covariance, executor)
 
     @contextmanager
-    def _explained(self, advice: str) -> Iterator[None]:
+    def _explained(self, is_projected: bool) -> Iterator[None]:
         try:
             yield
         except UncoveredError as error:
+            advice = "With circuits=, name the observable in Adapt(targets=...)."
+            if is_projected:
+                advice = "Projection needs each term's products with the symmetries."
             raise ValueError(
                 f"The record cannot answer for the term {describe(error.letters, self.wires)}: "
                 f"none of its bases measures it. Add such a basis. {advice}"
@@ -336,9 +301,11 @@ class Record:
 
 
 def to_results(
-    record: Record, observables: Sequence[Any], by_round: Mapping[int, Statistics]
+    record: Record, observables: Sequence[Any], estimator: Estimator, is_mitigated: bool
 ) -> list[Result]:
-    """One result for each observable, from the statistics after the rounds that answer for them."""
+    """One result for each of the estimator's observables, as the user wrote them."""
+    by_round = estimator.history(record._rounds)
+    report = estimator.report(record._rounds) if is_mitigated else None
     shots = np.cumsum([record._rounds[index].shots for index in by_round]).tolist()
     history = list(by_round.values())
     values = np.array([statistics.value for statistics in history]).T.tolist()
@@ -354,13 +321,14 @@ def to_results(
             history=tuple(map(Progress, shots, values[index], errors[index])),
             record=record,
             observable=observable,
+            **mitigation_fields(report, index, observable),
         )
         for index, observable in enumerate(observables)
     ]
 
 
 def _labels(count: int, wires: Any, qubits: Any) -> tuple[tuple[Hashable, ...], tuple[Site, ...]]:
-    labels = Wires(range(count) if wires is None else wires).labels
+    labels = wire_labels(range(count) if wires is None else wires)
     sites = tuple(map(Site, labels if qubits is None else qubits))
     if not len(labels) == len(set(sites)) == len(sites) == count:
         raise ValueError(f"The data has {count} columns, but wires or qubits differ.")

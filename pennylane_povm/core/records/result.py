@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
 
+from ..estimation.estimator import Report
+from ..paulis.notation import notation_of
+
 UNRELIABLE = (
     "Too few shots or settings, or too rare outcomes, support this error bar. Measure more."
 )
@@ -103,3 +106,15 @@ class Result:
         if self.converged is False:
             notes.append("The precision was not reached within the shots allowed.")
         return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}", details, notes
+
+
+def mitigation_fields(report: Report | None, index: int, like: Any) -> dict[str, Any]:
+    """What a result shows of the mitigation of one value, with operators of the kind of `like`."""
+    if report is None:
+        return {}
+    return {
+        "unmitigated": float(report.unmitigated[index]),
+        "correction": None if report.correction is None else float(report.correction[index]),
+        "kept": report.kept,
+        "symmetries": report.sector.symmetries(notation_of(like)) if report.sector else (),
+    }

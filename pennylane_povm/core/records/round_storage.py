@@ -79,6 +79,7 @@ class RoundReader:
     """Reads and checks one round, of any version."""
 
     archive: zipfile.ZipFile
+    folder: str
     index: int
     entry: Any
     wires: int
@@ -154,7 +155,10 @@ class RoundReader:
             raise ValueError(f"round {self.index} has invalid {part}.")
 
     def _array(self, name: str, dtype: str, *shape: int) -> np.ndarray:
-        size, path = math.prod(shape) * np.dtype(dtype).itemsize, f"{self.index}/{name}"
+        size, path = (
+            math.prod(shape) * np.dtype(dtype).itemsize,
+            f"{self.folder}{self.index}/{name}",
+        )
         self._require(self.archive.getinfo(path).file_size == size, f"{name}: the size is wrong")
         with self.archive.open(path) as member:
             return np.frombuffer(member.read(size), dtype).reshape(shape).copy()

@@ -3,9 +3,9 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from .. import limits
 from ..calibration import storage as calibration_storage
@@ -15,7 +15,6 @@ from ..estimation.cross_fitting import DUALS
 from ..estimation.rounds import Round
 from ..files import (
     MOST_JSON_BYTES,
-    FileFormatError,
     PathLike,
     atomic_write,
     check_header,
@@ -32,22 +31,20 @@ VERSION = 3
 _HEADER = "record.json"
 
 
-@dataclass(frozen=True)
-class Contents:
-    """What a file holds. Only checkpoints have `run`, and only they may have no rounds."""
+class Contents(NamedTuple):
+    """What a file holds. Only checkpoints may have no rounds."""
 
     wires: tuple[Hashable, ...]
     rounds: Sequence[Round]
     duals: str
     backend: str | None
     conditions: Mapping[str, Any] | None  # the sampler options that change the readout
-    run: dict[str, Any] | None = None
-    origin: Origin = field(default_factory=Origin.unknown)
+    origin: Origin = Origin.unknown()
     register: tuple[Hashable, ...] = ()  # all the device's wires, if they are known
 
 
-def write(path: PathLike, contents: Contents) -> None:
-    """Write the file atomically."""
+def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
+    """The members of an archive that holds these contents, in a folder if one is named."""
     reference = contents.origin.reference
     rounds = [*contents.rounds, *(reference.rounds if reference else ())]
     detectors = [measured.detector for measured in rounds]
@@ -69,43 +66,54 @@ def write(path: PathLike, contents: Contents) -> None:
             "state": origin_storage.state_to_json(reference.state),
             "rounds": entries[len(contents.rounds) :],
         },
-        "run": contents.run,
     }
+    members = {f"{folder}{_HEADER}": json.dumps(header).encode()}
+    for index, measured in enumerate(rounds):
+        for name, array in round_storage.to_arrays(measured).items():
+            members[f"{folder}{index}/{name}"] = array.tobytes()
+    return members
+
+
+def write_archive(path: PathLike, members: Mapping[str, bytes]) -> None:
+    """Write the file atomically."""
     options: dict[str, Any] = {"compression": zipfile.ZIP_DEFLATED, "compresslevel": 3}
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w", **options) as archive:
-        archive.writestr(_HEADER, json.dumps(header))
-        for index, measured in enumerate(rounds):
-            for name, array in round_storage.to_arrays(measured).items():
-                archive.writestr(f"{index}/{name}", array.tobytes())
+        for name, content in members.items():
+            archive.writestr(name, content)
 
 
-def read(path: PathLike) -> Contents:
-    """The checked contents of a record or checkpoint."""
-    with open(path, "rb") as stream, reading(path, "record"):
+@contextmanager
+def open_archive(path: PathLike, what: str) -> Iterator[zipfile.ZipFile]:
+    """The file's archive. Whatever is found wrong with it becomes one error that names the file."""
+    with open(path, "rb") as stream, reading(path, what):
         is_archive = stream.read(2) == b"PK"
         try:
             with zipfile.ZipFile(stream) as archive:
-                return _read(archive)
+                yield archive
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
-            cause = (
-                f"it is cut off or damaged ({error})" if is_archive else "it is not a record file"
-            )
-            raise ValueError(f"{cause}.") from error
+            cause = f"cut off or damaged ({error})" if is_archive else f"not a {what} file"
+            raise ValueError(f"it is {cause}.") from error
+
+
+def read_json(archive: zipfile.ZipFile, name: str = _HEADER) -> Any:
+    """A member that holds JSON."""
+    if name not in archive.namelist():
+        raise ValueError(f"it is an archive of something else, with no {name}.")
+    with archive.open(name) as member:
+        return parse_json(member.read(MOST_JSON_BYTES + 1))
 
 
 def read_record(path: PathLike) -> Contents:
-    """The contents of a file that holds data."""
-    contents = read(path)
-    if not contents.rounds:
-        raise FileFormatError(f"Cannot read {path} as a record: no round had finished.")
+    """The checked contents of a file that holds data."""
+    with open_archive(path, "record") as archive:
+        if not (contents := from_members(archive)).rounds:
+            raise ValueError("no round had finished.")
     return contents
 
 
-def _read(archive: zipfile.ZipFile) -> Contents:
-    if _HEADER not in archive.namelist():
-        raise ValueError(f"it is an archive of something else, with no {_HEADER}.")
-    with archive.open(_HEADER) as member:
-        header = parse_json(member.read(MOST_JSON_BYTES + 1))
+def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
+    """The inverse of `to_members`, for any version."""
+    header = read_json(archive, folder + _HEADER)
     check_header(header, FORMAT, VERSION)
     wires = tuple(map(label_from_json, header["wires"]))
     if not wires or len(set(wires)) < len(wires):
@@ -124,12 +132,11 @@ def _read(archive: zipfile.ZipFile) -> Contents:
                 entry["fixed"]["imports"] = [repr(entry["time"])]
     calibrations = [Calibration(*calibration_storage.from_json(c)) for c in header["calibrations"]]
     rounds = [
-        round_storage.RoundReader(archive, index, entry, len(wires)).read(calibrations)
+        round_storage.RoundReader(archive, folder, index, entry, len(wires)).read(calibrations)
         for index, entry in enumerate(entries)
     ]
     duals = require_choice("duals", header["duals"], DUALS)
     conditions = header.get("conditions") and dict(header["conditions"])
     conserved = header.get("conserved")
     origin = origin_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
-    backend, run = header["backend"], header["run"]
-    return Contents(wires, rounds[:own], duals, backend, conditions, run, origin, register)
+    return Contents(wires, rounds[:own], duals, header["backend"], conditions, origin, register)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.allocation import divide_shots
+from ..estimation.statistics import Statistics
 from .rules import Difference, Rule
 
 LEAST_SHOTS = 16  # of a circuit, if the cap allows; fewer show too little of its spread
@@ -48,6 +49,20 @@ class Energies(NamedTuple):
     values: np.ndarray
     variances: np.ndarray  # from each one's own shots
     shifts: np.ndarray  # (sources, points): errors that they share, such as a calibration's
+
+    @classmethod
+    def of(cls, energies: Sequence[Statistics]) -> "Energies":
+        """From the statistics of each."""
+        sources = {s: len(shift) for each in energies for s, shift in each.shifts.items()}
+        shifts = [
+            np.hstack([each.shifts.get(source, np.zeros((size, 1))) for each in energies])
+            for source, size in sources.items()
+        ]
+        return cls(
+            np.concatenate([each.value for each in energies]),
+            np.concatenate([each.variance for each in energies]),
+            np.vstack([np.zeros((0, len(energies))), *shifts]),
+        )
 
 
 @dataclass(frozen=True, eq=False)

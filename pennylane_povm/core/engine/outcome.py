@@ -1,0 +1,90 @@
+"""What the engine gives back for each problem."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..checks import warn
+from ..estimation.estimator import Estimator, Report
+from ..estimation.statistics import Statistics
+from ..records.record import Record, to_results
+from ..records.result import UNRELIABLE, Result
+from .problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Overhead:
+    """The further shots of one run, which all the outcomes that rest on it share."""
+
+    calibration_shots: int
+    reference_shots: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A problem's data, and the estimator that answers it.
+
+    Attributes:
+        cap: its shots, if it spent as many of them as it could.
+    """
+
+    problem: Problem
+    record: Record
+    estimator: Estimator
+    overheads: tuple[Overhead, ...]
+    cap: int | None
+
+    @property
+    def values(self) -> np.ndarray:
+        """The expectation values."""
+        return self.estimator.final(self.record._rounds).value
+
+    @property
+    def statistics(self) -> Statistics:
+        """The values with their errors and covariances."""
+        return self.estimator.joint(self.record._rounds)
+
+    @property
+    def report(self) -> Report:
+        """What mitigation did to them."""
+        return self.estimator.report(self.record._rounds)
+
+    def results(self) -> list[Result]:
+        """One for each observable."""
+        question = self.problem.observables, self.estimator, bool(self.problem.mitigation)
+        return [
+            replace(each, **further_shots([self])) for each in to_results(self.record, *question)
+        ]
+
+
+def further_shots(outcomes: Iterable[Outcome]) -> dict[str, Any]:
+    """The `calibration_shots` and `reference_shots` of a result that comes from these."""
+    overheads = {overhead for outcome in outcomes for overhead in outcome.overheads}
+    return {
+        "calibration_shots": sum(overhead.calibration_shots for overhead in overheads),
+        "reference_shots": sum(overhead.reference_shots for overhead in overheads),
+    }
+
+
+def judged(result: Result, precision: float | None, outcomes: Sequence[Outcome]) -> Result:
+    """Say whether the precision was reached, and warn of what the user must not miss."""
+    converged = None if precision is None else result.stderr <= precision
+    if precision is not None and not converged:
+        caps = [each.cap for each in outcomes if each.cap and result.record in (None, each.record)]
+        if caps:
+            cause = f"The cap of {caps[0]:,} shots came first"
+        elif result.calibration_stderr:
+            source = (
+                "calibration and reference have" if result.correction else "calibration alone has"
+            )
+            cause = f"The {source} an error of {result.calibration_stderr:.3g}"
+        else:
+            cause = "The post-processing magnified the errors more than foreseen"
+        warn(
+            f"{cause}: the standard error is {result.stderr:.3g}, not the precision {precision:g}."
+        )
+    if not result.reliable:
+        warn(UNRELIABLE)
+    return replace(result, converged=converged)

@@ -1,0 +1,37 @@
+"""What a call would cost, as the user sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..paulis.notation import notation_of
+from .sampler import Workload
+from .tasks import Task
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The cost of one call, with all that goes straight to the inner device."""
+
+    jobs: int
+    circuits: int  # each setting of each PUB or tape
+    shots: int
+    calibration_shots: int  # besides `shots`
+    rounds: int
+    qubits: tuple[Any, ...]  # where the first circuit's wires are read, in the device's order
+    seconds: float  # the time that IBM would bill; 0 on devices that are not Qiskit's
+    reference_shots: int = 0  # besides `shots`
+    symmetries: tuple[tuple[Any, float], ...] = ()  # that the first circuit is projected onto
+
+    @classmethod
+    def of(cls, work: Workload, tasks: Sequence[Task]) -> "Plan":
+        """The plan of these tasks, which take so much work."""
+        qubits: tuple[Any, ...] = ()
+        symmetries: tuple[Any, ...] = ()
+        for task in tasks[:1]:
+            qubits = tuple(site.qubit for site in task.placed.sites)
+            if task.sector:
+                symmetries = task.sector.symmetries(notation_of(task.problem.observables[0]))
+        own = work.shots - work.calibration_shots - work.reference_shots
+        counts = work.jobs, work.circuits, own, work.calibration_shots, work.rounds
+        return cls(*counts, qubits, work.seconds, work.reference_shots, symmetries)

@@ -1,0 +1,122 @@
+"""How a problem's shots are to be spent. A front says what its caller wants by choosing one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..estimation.estimator import Estimator
+from ..estimation.rounds import Round
+from .precision import StoppingRule
+from .steps import Step
+from .timetable import Timetable
+
+_PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may overshoot the need
+_LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
+
+
+class Evidence(NamedTuple):
+    """What a run has measured so far."""
+
+    rounds: Sequence[Sequence[Round]]  # for each circuit
+    estimator: Estimator  # of the first
+    calibration_shots: Callable[[], int] | None  # in effect; None if no more can be asked for
+
+    @property
+    def spent(self) -> list[int]:
+        """The shots of each circuit."""
+        return [sum(measured.shots for measured in rounds) for rounds in self.rounds]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Spend all the shots in growing rounds, on a value that is wanted for itself."""
+
+    shots: int
+
+    shares_jobs: ClassVar[bool] = True  # with the other circuits of the same observables
+    is_patient: ClassVar[bool] = True  # designs with full care, even for a small warm start
+    # Whether earlier evaluations train the weights too. The record lacks their rounds, so its own
+    # estimate then differs a little: this is for values that the user does not see.
+    borrows: ClassVar[bool] = False
+    has_rounds: ClassVar[bool] = True
+
+    @property
+    def precision(self) -> float | None:
+        """The standard error at which it stops, if it does before the shots are spent."""
+        return None
+
+    @property
+    def likely_shots(self) -> int:
+        """The shots that it is expected to spend."""
+        return self.shots
+
+    def next_step(self, timetable: Timetable, evidence: Evidence, gain: float = 1.0) -> Step | None:
+        """The next round, whose design is `gain` times better than the last; None to stop."""
+        return timetable.step_after(evidence.spent)
+
+    def beside_reference(self) -> "Schedule":
+        """The schedule of a value that a reference corrects, and of that reference."""
+        return self
+
+
+class Separate(Schedule):
+    """The same in rounds of its own, where its bases can be tilted to suit its state."""
+
+    shares_jobs = False
+
+
+class Routine(Schedule):
+    """One call of many, as in an optimiser, which may keep the design of the call before."""
+
+    is_patient = False
+
+
+@dataclass(frozen=True)
+class Pooled(Routine):
+    """A term of a sum such as a gradient, with this weight. All terms divide their shots anew."""
+
+    weight: float
+    borrows = True
+
+
+class OneRound(Routine):
+    """A point in a step of a search: one round, even if the circuit is new."""
+
+    borrows, has_rounds = True, False
+
+
+@dataclass(frozen=True)
+class Precision(Separate):
+    """Stop once every standard error is at most `target`. The shots are a cap."""
+
+    target: float
+
+    @property
+    def precision(self) -> float:
+        return self.target
+
+    @property
+    def likely_shots(self) -> int:
+        return min(self.shots, _LIKELY_SHOTS)
+
+    def next_step(self, timetable: Timetable, evidence: Evidence, gain: float = 1.0) -> Step | None:
+        ([rounds], estimator, calibration_shots), adapt = evidence, timetable.adapt
+        rule = StoppingRule(
+            self.target,
+            self.shots // timetable.repeats,
+            timetable.repeats,
+            (adapt and adapt.growth) or _PRECISION_GROWTH,
+            self.shots if calibration_shots else 0,
+            timetable.sampler.job_shots,
+        )
+        if not rounds:
+            return rule.pilot(adapt.first_round if adapt else None)
+        last, total = estimator.last_round(rounds), estimator.final(rounds)
+        return rule.next_step(
+            rounds, last, total, calibration_shots() if calibration_shots else 0, gain
+        )
+
+    def beside_reference(self) -> Schedule:
+        return replace(self, target=self.target / np.sqrt(2))  # each gets half of the variance

@@ -1,0 +1,76 @@
+"""The one store of unfinished work: the finished rounds and paid jobs of a call, by identity."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from ..estimation.rounds import Round
+from ..files import digest
+from ..povms.detector import Site
+from .journal import Entry
+from .measuring import PendingRound
+from .tasks import Task, identity_of
+
+
+@dataclass(frozen=True, eq=False)
+class RunState:
+    """All that a run needs to go on.
+
+    Attributes:
+        entropy: from which each round's randomness derives.
+        budgets, rounds: the shots and the finished rounds of each circuit.
+        jobs: those of the pending round.
+    """
+
+    entropy: int
+    budgets: Sequence[int]
+    sites: tuple[Site, ...]
+    rounds: Sequence[Sequence[Round]]
+    calibration_shots: int = 0
+    pending: PendingRound | None = None
+    jobs: Mapping[str, Entry] = field(default_factory=dict)
+
+    @property
+    def latest_round(self) -> Round | None:
+        """The pending round, or else the last one; None if the run has not begun."""
+        if self.pending is not None:
+            return next(iter(self.pending.blanks.values()))
+        return max((own[-1] for own in self.rounds if own), key=lambda r: r.time, default=None)
+
+
+class Store:
+    """Keeps runs in memory, for the same call to go on when it is repeated."""
+
+    is_durable = False  # whether it outlives the process, so that unfinished jobs may stay queued
+
+    def __init__(self) -> None:
+        self._runs: dict[str, RunState] = {}
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """Where its shots were measured, for circuits to be placed there again."""
+        return next((state.sites for state in self._runs.values()), ())
+
+    def claim(self, tasks: Sequence[Task]) -> None:
+        """Raise unless it may hold the work of a call with these tasks."""
+
+    def get(self, tasks: Sequence[Task]) -> RunState | None:
+        """How far the run of these tasks has come; None if it has not begun on these qubits."""
+        state = self._runs.get(key_of(tasks)) if self._runs else None
+        return state if state and state.sites == tasks[0].placed.sites else None
+
+    def put(self, tasks: Sequence[Task], state: RunState) -> None:
+        """Keep a run, with the jobs that it can still use."""
+        jobs = {
+            name: job
+            for name, job in state.jobs.items()
+            if job.bits is not None or (self.is_durable and job.id is not None)
+        }
+        self._runs.pop(key := key_of(tasks), None)
+        if jobs or any(state.rounds):
+            self._runs[key] = replace(state, jobs=jobs, pending=state.pending if jobs else None)
+
+
+def key_of(tasks: Sequence[Task]) -> str:
+    """A digest of the tasks and their places in the call, as equal ones need shots of their own."""
+    places = [(task.index, not task.reference_for, task.problem.is_normalised) for task in tasks]
+    return digest(places, identity_of(tasks))

@@ -1,0 +1,118 @@
+"""Finding each circuit's sector and reference, once for all the circuits of a search."""
+
+import logging
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..cache import Cache
+from ..checks import warn
+from ..estimation.estimator import Estimator
+from ..paulis.circuit import Circuit, fixed_angles
+from ..paulis.sums import PauliSums
+from .options import Mitigation
+from .origin import Proof
+from .projected import Projected
+from .reference import MOST_SIMULATED_WIRES, KnownState
+from .sector import Sector
+
+_LOG = logging.getLogger("pennylane_povm")
+_MOST_REMEMBERED = 256  # findings, of which a kind of circuit has about five
+
+
+class Mitigator:
+    """Applies one choice of remedies. A pickled copy has forgotten what it found."""
+
+    def __init__(self, options: Mitigation) -> None:
+        self._options = options
+        self._known = Cache[Any](_MOST_REMEMBERED)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mitigator, (self._options,)
+
+    def observe(self, circuit: Circuit) -> np.ndarray:
+        """The circuit's fixed angles. One that was ever seen to vary is fixed no longer."""
+        angles, given = circuit.angles, self._options.reference
+        if not isinstance(given, bool) and len(given) != len(angles):
+            raise ValueError(
+                f"reference= has {len(given)} angles, but the circuit has {len(angles)}. Give one "
+                "for each angle of its gates, in the order written."
+            )
+        key = "fixed", circuit.structure, len(angles)
+        earlier = self._known.get(key, lambda: angles if isinstance(given, bool) else given)
+        self._known.put(key, fixed := fixed_angles(angles, earlier))
+        return fixed
+
+    def proof(self, circuit: Circuit) -> Proof:
+        """What the circuit provably keeps."""
+        if self._options.symmetries is None:
+            return Proof.of(circuit)
+        fixed = self.observe(circuit)
+        key = "proof", circuit.at(fixed + 1).digest  # the same for all free angles
+        return self._known.get(key, partial(Proof.of, circuit, fixed))
+
+    def projected(self, estimator: Estimator, proof: Proof, wires: Sequence[Hashable]) -> Estimator:
+        """The estimator within its sector; or as it is, if there is nothing to project onto."""
+        if not (sector := self._sector(estimator.sums, proof, tuple(wires))):
+            return estimator
+        key = "projected", sector.fingerprint, tuple(wires), estimator.key, estimator.targets
+        return self._known.get(key, partial(Projected, estimator, sector))
+
+    def keeps_sector(self, circuit: Circuit, proof: Proof) -> bool:
+        """Whether the circuit provably stays in its sector. Raises if it is provably outside."""
+        if not self._options.named_symmetries:
+            return True
+        sector, known = self._named(circuit.wires), proof.if_possible()
+        kept = known and self._known.get(("kept", known), partial(sector.is_kept_by, known))
+        if kept is False and not circuit.has_channels:
+            raise ValueError(
+                f"The circuit's state provably lies outside the sector {sector}, which would hold "
+                "almost none of the data. Check the symmetries' eigenvalues."
+            )
+        return bool(kept) or not sector
+
+    def reference(self, circuit: Circuit) -> tuple[Circuit, KnownState]:
+        """The same gates at the reference's angles, and the state that they should make."""
+        fixed, given = self.observe(circuit), self._options.reference
+        for angles in [fixed, 0 * fixed] if given is True else [given]:
+            reference = circuit.at(angles)
+            find = partial(KnownState.of, reference, simulate=given is not True)
+            if state := self._known.get(("state", reference.digest), find):
+                return reference, state
+        angles = "zero" if given is True else "the given"
+        raise ValueError(
+            f"No reference is known for this circuit: at {angles} angles it does not make a basis "
+            f"state or another stabiliser state. On up to {MOST_SIMULATED_WIRES} wires, reference= "
+            "takes angles of your own, and simulates the circuit there."
+        )
+
+    def _sector(self, sums: PauliSums, proof: Proof, wires: tuple[Hashable, ...]) -> Sector | None:
+        if self._options.symmetries is None:
+            return None
+        if self._options.named_symmetries:
+            return self._named(wires)
+        sector = self._known.get(("shared", proof, sums), partial(_shared, proof, sums, wires))
+        if not sector:
+            warn(
+                'symmetries="auto" found none that the observables have and the circuit provably '
+                "keeps, so nothing is projected. Name them as [(operator, eigenvalue), ...] if you "
+                "know of any."
+            )
+        return sector
+
+    def _named(self, wires: tuple[Hashable, ...]) -> Sector:
+        named = self._options.named_symmetries
+        return self._known.get(("named", wires), partial(Sector.given, named, wires))
+
+
+def _shared(proof: Proof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
+    if proof.conserved is None:
+        raise ValueError(
+            'symmetries="auto" needs the circuit, which this record does not know. Name them, as '
+            "in symmetries=[(qml.Z(0) @ qml.Z(2), -1)]."
+        )
+    sector = Sector.shared(proof.conserved, sums, wires)
+    _LOG.info('symmetries="auto" found %s', sector)
+    return sector

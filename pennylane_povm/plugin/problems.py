@@ -1,0 +1,71 @@
+"""From a tape to the engine's problems."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..core.engine.options import Options
+from ..core.engine.problem import Problem
+from ..core.engine.schedule import Pooled, Schedule
+from ..core.engine.session import Session
+from .circuit import PennyLaneCircuit, unfolded
+from .measurement import observable_of
+from .observables import remembered_sums, to_sentence
+from .preprocessing import Transformed, as_written
+from .quotient import is_weighted
+from .weighted_shots import weight_of
+
+
+def problems_of(
+    tape: QuantumScript,
+    session: Session,
+    preprocess: Callable[[QuantumScript], Transformed],
+    schedule: Callable[[int], Schedule],
+) -> list[Problem]:
+    """A problem for each shot copy of a tape with expectation values, which `preprocess` made."""
+    options, written = session.options, as_written(tape)
+    observables = [o for o in map(observable_of, tape.measurements) if o is not None]
+    extra = options.adaptation.targets if options.adaptation else ()
+    gates = [
+        op
+        for op in map(unfolded, (*written, *tape.operations))
+        if not isinstance(op, qml.Barrier | qml.Snapshot)
+    ]
+    wires = measured_wires([*gates, *observables, *extra], options, session.register)
+
+    def decompose(operations: Sequence[Operator]) -> Sequence[Operator]:
+        if operations is written:
+            return tape.operations
+        [ready], _ = preprocess(tape.copy(operations=operations, measurements=tape.measurements))
+        return ready.operations
+
+    circuit = PennyLaneCircuit(written, wires, decompose, session.sampler.decomposes)
+    sums, targets = (
+        remembered_sums(observables, wires),
+        remembered_sums(extra, wires) if extra else None,
+    )
+    weight = weight_of(tape)
+    return [
+        Problem(circuit, observables, sums, own, options.mitigation, targets, not is_weighted(tape))
+        for own in (schedule(n) if weight is None else Pooled(n, weight) for n in tape.shots or [0])
+    ]
+
+
+def measured_wires(
+    parts: Sequence[Any], options: Options, register: Sequence[Hashable] | None
+) -> tuple[Hashable, ...]:
+    """The wires of these operators and of any named symmetries, in the device's order."""
+    named = [to_sentence(operator) for operator, _ in options.mitigation.named_symmetries]
+    used = dict.fromkeys(wire for part in (*parts, *named) for wire in part.wires)
+    if register is None:
+        numbered = all(isinstance(wire, int | np.integer) for wire in used)
+        return tuple(sorted(used) if numbered else used) or (0,)
+    if unknown := [wire for wire in used if wire not in register]:
+        raise qml.exceptions.WireError(
+            f"The circuit uses the wires {unknown}, but the device has only {list(register)}."
+        )
+    return tuple(wire for wire in register if wire in used) or (register[0],)
