@@ -68,7 +68,7 @@ def test_adapt_vqe_demo(tmp_path, monkeypatch, capsys):
 
 
 def test_paper_figures_in_quick_mode_and_their_resumption(tmp_path):
-    command = [sys.executable, "-m", "demos.paper.figures", "--quick", "--output", tmp_path]
+    command = [sys.executable, "-m", "benchmarks.paper.figures", "--quick", "--output", tmp_path]
     table = subprocess.check_output(command, cwd=ROOT)
     assert len(list(tmp_path.glob("quick/*.png"))) == 3
     lost, *kept = sorted(tmp_path.glob("quick/runs/*.npy"))

@@ -7,7 +7,7 @@ import pennylane as qml
 
 import pennylane_povm as povm
 from benchmarks.hanoi import noisy_device
-from demos.paper.states import hamiltonian, prepare, qubit_adapt_vqe
+from benchmarks.paper.states import hamiltonian, prepare, qubit_adapt_vqe
 
 FIRST_ROUND, GROWTH = 1_000, 3.0
 TOMOGRAPHY_SHOTS = 250_000

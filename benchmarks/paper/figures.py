@@ -1,6 +1,6 @@
 """Reproduce the three result figures of Glos et al., arXiv:2208.07817.
 
-python -m demos.paper.figures [--quick]
+python -m benchmarks.paper.figures [--quick]
 
 Every finished run is kept in the output folder, so an interrupted call resumes where it stopped.
 """
@@ -14,9 +14,9 @@ import numpy as np
 from matplotlib import pyplot
 from tqdm import tqdm
 
+from benchmarks.paper.curves import DEFAULTS, FIGURES, run
+from benchmarks.paper.states import PANELS
 from benchmarks.report import print_header, print_row, worker_pool
-from demos.paper.curves import DEFAULTS, FIGURES, run
-from demos.paper.states import PANELS
 from pennylane_povm.core.files import atomic_write
 
 ACCURACY = 1.59e-3
