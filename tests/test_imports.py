@@ -13,18 +13,15 @@ import pytest
 import pennylane_povm as povm
 
 ROOT = Path(__file__).parents[1]
-CORE = [
-    "paulis",
-    "povms",
-    "estimation",
-    "calibration",
-    "design",
-    "mitigation",
-    "records",
-    "engine",
-    "search",
+CORE = "paulis povms estimation calibration design mitigation records engine search"
+LAYERS = [
+    "core",
+    *(f"core.{folder}" for folder in CORE.split()),
+    "backends",
+    "plugin",
+    "plotting",
+    "",
 ]
-LAYERS = ["core", *(f"core.{folder}" for folder in CORE), "backends", "plugin", "plotting", ""]
 WITHOUT_HOSTS = """
 import sys
 sys.modules.update(dict.fromkeys(["pennylane", "pennylane_qiskit", "qiskit"]))
@@ -34,7 +31,8 @@ for module in pkgutil.walk_packages(povm.core.__path__, "pennylane_povm.core."):
     importlib.import_module(module.name)
 record = povm.Record.load(sys.argv[1])
 rest = "I" * (len(record.wires) - 1)
-print(record.estimate({"Z" + rest: 1.0}).value, record.density_matrix(record.wires[0]).value[0, 0].real)
+print(record.estimate({"Z" + rest: 1.0}).value)
+print(record.density_matrix(record.wires[0]).value[0, 0].real)
 """
 
 

@@ -14,6 +14,7 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.internals import frequencies_of
 from ..backends.pennylane.queuing import unrecorded
 from ..core.paulis.circuit import generic_angles
 from ..core.search.rules import Rule, shift_rule
@@ -49,7 +50,7 @@ class Ansatz:
         spectra: dict[int, list[tuple[float, ...]]] = {}
         bends = np.zeros(len(x))
         for gate in (gate for gate in self._gates if gate.rates is not None):
-            frequencies = gate.operation.parameter_frequencies
+            frequencies = frequencies_of(gate.operation)
             bends += list(map(max, frequencies)) @ np.abs(gate.bends)
             for angle, index in np.argwhere(np.abs(gate.rates) > _LEAST_RATE).tolist():
                 own = abs(gate.rates[angle, index]) * np.array(frequencies[angle])
@@ -127,11 +128,8 @@ def _differs_in_angles(one: Operator, other: Operator) -> bool:
 
 
 def _has_frequencies(operation: Operator) -> bool:
-    try:
-        scalar = all(qml.math.ndim(angle) == 0 for angle in operation.data)
-        return scalar and has_shift_rule(operation) and all(operation.parameter_frequencies)
-    except qml.exceptions.OperatorPropertyUndefined:
-        return False
+    scalar = all(qml.math.ndim(angle) == 0 for angle in operation.data)
+    return scalar and has_shift_rule(operation) and all(frequencies_of(operation) or [()])
 
 
 def _angles(operation: Operator) -> np.ndarray:

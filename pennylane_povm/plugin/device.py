@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.internals import pending_postprocessing, picklable
 from ..core.calibration.calibration import Calibration
 from ..core.checks import warn
 from ..core.engine.options import OPTION_NAMES, Options
@@ -20,12 +21,12 @@ from .batch import Batch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
 from .gradients import with_checked_gradient
-from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler, picklable
+from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler
 from .measurement import with_plain_expvals
 from .preprocessing import preprocess
 from .seeds import generator, is_traced_key
 from .traced import TracedSeed
-from .transformed_gradients import pending_postprocessing, with_checked_transforms
+from .transformed_gradients import with_checked_transforms
 
 MISPLACED_NOISE = (
     "add_noise was applied outside the POVM device, so it misses the measurement's rotations and "

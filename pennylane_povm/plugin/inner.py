@@ -1,7 +1,5 @@
 """The inner device: building it, and what must be known of its kind."""
 
-import copy
-import copyreg
 import difflib
 from dataclasses import replace
 from typing import Any
@@ -91,14 +89,6 @@ def default_shots(device: Device) -> int | None:
     return _QISKIT_SHOTS if sampling else None
 
 
-def picklable(device: Device) -> Device:
-    """The device without lightning's last state vector, which is rebuilt when it is needed."""
-    if vars(device).get("_statevector") is not None:
-        device = copy.copy(device)
-        device._statevector = None
-    return device
-
-
 def _build(name: str, wires: Any, keywords: dict[str, Any], rng: np.random.Generator) -> Device:
     """The device `name`, seeded if it is a known simulator.
 
@@ -122,13 +112,3 @@ def _build(name: str, wires: Any, keywords: dict[str, Any], rng: np.random.Gener
             f"the POVM's own are {', '.join(OPTION_NAMES)}."
         ) from error
     return device if noise is None else qml.add_noise(device, noise)
-
-
-def _restore_facade(attributes: dict[str, Any]) -> LegacyDeviceFacade:
-    facade = object.__new__(LegacyDeviceFacade)
-    facade.__dict__.update(attributes)
-    return facade
-
-
-# Left to itself, pickle asks an empty facade for `__setstate__`, which recurses without end.
-copyreg.pickle(LegacyDeviceFacade, lambda facade: (_restore_facade, (vars(facade),)))

@@ -1,15 +1,14 @@
 """The `povm.expval` measurement process."""
 
-import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess, SampleMeasurement, StateMeasurement
 from pennylane.operation import Operator
-from pennylane.ops.functions.equal import _equal_dispatch
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.internals import register_equality
 from ..backends.pennylane.queuing import unrecorded
 
 
@@ -43,7 +42,7 @@ class POVMExpectation(SampleMeasurement, StateMeasurement):
 
     @property
     def hash(self) -> int:
-        return hash((type(self).__name__, self.observable.hash))
+        return hash((type(self).__name__, self.observable))
 
     @property
     def numeric_type(self) -> type:
@@ -53,10 +52,8 @@ class POVMExpectation(SampleMeasurement, StateMeasurement):
         return ()
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> "POVMExpectation":
-        mapped = copy.copy(self)
-        mapped.observable = self.observable.map_wires(wire_map)
-        mapped._wires = mapped.observable.wires or None
-        return mapped
+        with unrecorded():
+            return type(self)(self.observable.map_wires(wire_map))
 
     def __repr__(self) -> str:
         return f"povm.expval({self.observable.label()})"
@@ -70,7 +67,7 @@ class POVMExpectation(SampleMeasurement, StateMeasurement):
     process_samples = process_counts = process_state = process_density_matrix = _refuse
 
 
-@_equal_dispatch.register
+@register_equality
 def _equal(first: POVMExpectation, second: POVMExpectation, **options: Any) -> bool:
     return qml.equal(first.observable, second.observable, **options)
 

@@ -9,8 +9,8 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.workflow.qnode import _to_qfunc_output_type
 
+from ..backends.pennylane.internals import output_shaper
 from .device import POVMDevice, warn_of_misplaced_noise
 from .measurement import observable_of
 from .transformed_gradients import with_checked_transforms
@@ -62,7 +62,8 @@ def read_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> 
 
 def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
     """The call of a QNode that has just constructed this tape, or one with the same outputs."""
-    output, transforms = qnode._qfunc_output, qnode.compile_pipeline
+    shaped = output_shaper(qnode, written.shots.has_partitioned_shots)
+    transforms = qnode.compile_pipeline
     tapes, undo_transforms = transforms([written])
     if transforms.is_informative or not any(map(_has_expval, tapes or [written])):
         raise ValueError(f"The QNode measures no expectation value, only {written.measurements}.")
@@ -78,7 +79,7 @@ def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
 
     def postprocess(results: Any) -> Any:
         [result] = undo_transforms(undo_device(results))
-        return _to_qfunc_output_type(result, output, written.shots.has_partitioned_shots)
+        return shaped(result)
 
     observables = [] if transforms.has_final_transform else written.measurements
     broadcast = written.batch_size is not None

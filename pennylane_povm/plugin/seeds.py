@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..backends.pennylane.internals import randomness_of
+
 _WORDS = 4  # of 31 bits each: no two devices will draw the same seed
 
 
@@ -32,12 +34,12 @@ def generator(seed: Any, device: Any, keywords: Mapping[str, Any]) -> np.random.
 
 
 def _inner_seed(device: Any, keywords: Mapping[str, Any]) -> Any:
-    # PennyLane's simulators keep their randomness under these names, and offer no public ones.
-    if (key := getattr(device, "_prng_key", None)) is not None:
+    key, rng = randomness_of(device)
+    if key is not None:
         if is_traced_key(key):
             raise ValueError("Give a traced JAX key to the POVM device as seed=, not to its inner.")
         return key
-    if isinstance(rng := getattr(device, "_rng", None), np.random.Generator):
+    if isinstance(rng, np.random.Generator):
         return rng.integers(2**31, size=_WORDS)
     return getattr(device, "run_args", keywords).get("seed_simulator")
 

@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.internals import frequencies_of
 from .observables import to_sentence
 
 ADVICE = "Use gates that have a shift rule, or shots=None."
@@ -57,12 +58,7 @@ def has_shift_rule(op: Operator) -> bool:
     # An exponential's parameter may be imaginary, and its frequencies all but equal.
     if isinstance(base, qml.ops.Exp) or getattr(op, "grad_method", None) != "A":
         return False
-    if any(recipe is not None for recipe in op.grad_recipe or ()):
-        return True
-    try:
-        return bool(op.parameter_frequencies)
-    except qml.exceptions.OperatorPropertyUndefined:
-        return False
+    return any(recipe is not None for recipe in op.grad_recipe or ()) or bool(frequencies_of(op))
 
 
 def variables(op: Operator) -> list[Any]:

@@ -5,29 +5,18 @@ combine the results shows where they come from, also within `param_shift` or a u
 """
 
 import inspect
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 from pennylane.devices import ExecutionConfig
 
 from .quotient import ShiftedConfig
 from .shift_rules import ADVICE
 
 _SHIFT_RULES = ("parameter_shift", "parameter_shift_hessian", "hadamard_gradient")
-
-
-def pending_postprocessing() -> Callable[[Any], Any] | None:
-    """That of the transforms in the QNode or `qml.execute` that is calling the device."""
-    execute = inspect.unwrap(qml.execute).__code__
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_code is execute:
-            return frame.f_locals.get("user_post_processing")
-    return None
 
 
 def with_checked_transforms(

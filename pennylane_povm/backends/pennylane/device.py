@@ -35,6 +35,7 @@ from .capabilities import (
     rotation_of,
     untransformed,
 )
+from .internals import seeded
 from .queuing import unrecorded
 
 _BATCH_ENTRIES = 2**22  # of all the density matrices that one tape may hold
@@ -223,19 +224,15 @@ def _borrowed(device: Any, rng: np.random.Generator) -> Iterator[None]:
 
     default.mixed raises when it executes with a `readout_prob`, so that is taken from it.
     """
-    with _lock_of(device):
-        attributes = vars(device)
-        changes: dict[str, Any] = {}
-        if isinstance(attributes.get("_rng"), np.random.Generator):
-            changes |= {"_rng": np.random.default_rng(rng.integers(2**63)), "_prng_key": None}
-        if isinstance(device, DefaultMixed) and isinstance(device.readout_err, Real):
-            changes["readout_err"] = None
-        saved = {name: attributes[name] for name in changes if name in attributes}
-        attributes.update({name: changes[name] for name in saved})
+    with _lock_of(device), seeded(device, rng):
+        if not (isinstance(device, DefaultMixed) and isinstance(device.readout_err, Real)):
+            yield
+            return
+        chance, device.readout_err = device.readout_err, None
         try:
             yield
         finally:
-            attributes.update(saved)
+            device.readout_err = chance
 
 
 def _distinct(request: Request) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from ..simulation.noisy_state import StateCache, factor, fingerprint
 from ..simulation.simulation import Simulation, sample_quickly
 from .added_noise import AddedNoise
 from .device import DeviceSampler, is_patched, readout_flips, stage_gates
+from .internals import replace_data
 from .queuing import unrecorded
 
 _TRANSFORMED = "_preprocess_device.<locals>.TransformedDevice"  # what `transform(device)` makes
@@ -103,7 +104,7 @@ def _trace(device: Any, request: Request, offset: float) -> NoisyCircuit:
         unitaries = iter(rotation_unitary(stage.angles).swapaxes(0, 1))
         for gate in gates:
             if isinstance(gate, qml.Rot):
-                gate.data = _Angles(gate.data)
+                replace_data(gate, _Angles(gate.data))
                 rotations[id(gate)] = Channel(gate.wires.labels, next(unitaries)[:, None])
         operations += gates
 
