@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
-from pennylane_povm.core.design.allocation import pool_shots
+from pennylane_povm.core.engine.allocation import pool_shots
 from pennylane_povm.core.engine.schedule import OneRound, Routine
 from tests.helpers import H3, ansatz3, exact, qnode
 

@@ -13,11 +13,11 @@ from ..calibration.ledger import Served
 from ..calibration.need import Need
 from ..checks import warn
 from ..compute import serial_blas
-from ..design.allocation import pool_shots
 from ..design.design import Design, Outlook
 from ..design.drawing import draw
 from ..design.planner import Planner
 from ..estimation.rounds import Round
+from .allocation import pool_shots
 from .journal import Journal
 from .measuring import Measured, PendingRound, measure, overhead_of
 from .memory import Recollection

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.allocation import divide_shots
+from ..engine.allocation import divide_shots
 from ..estimation.statistics import Statistics
 from .rules import Difference, Rule
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..engine.steps import LEAST_UNITS
+from .steps import LEAST_UNITS
 
 _EVEN_SHARE = 0.1  # of the shots, so that every circuit keeps learning its design and its cost
 
