@@ -278,7 +278,7 @@ class Calibrator:
     ) -> list[Probe]:
         """The probes that make up for the shots that each experiment's circuits lack."""
         missing = {e: round(rows.sum()) - self._shots_of(e) for e, rows in wanted.items()}
-        probes = []
+        probes: list[Probe] = []
         for kind in KINDS:
             own = [e for e in wanted if e.kind == kind]
             if chosen := [e for e in own if missing[e] > slack * wanted[e].sum()]:
