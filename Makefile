@@ -29,8 +29,7 @@ test-optional: $(VENV)-optional/installed
 # The Qiskit tests again, under the Runtime client that users install over pennylane-qiskit's pin.
 test-runtime: $(VENV)-runtime/installed
 	$(<D)/bin/python -c 'import qiskit_ibm_runtime as r; assert r.__version__.startswith("0.52.")'
-	$(<D)/bin/python -m pytest -n 2 --no-skips \
-		tests/ibm tests/samplers/test_qiskit.py tests/samplers/test_aer.py
+	$(<D)/bin/python -m pytest -n 2 --no-skips tests/backends/qiskit
 
 lint: $(VENV)-lint/installed
 	$(<D)/bin/ruff check .

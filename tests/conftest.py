@@ -1,11 +1,8 @@
 import os
 import socket
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
-
-TESTS = Path(__file__).parent
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -36,15 +33,6 @@ def _unskipped(report, config):
 def circuit_path(monkeypatch):
     """Qiskit devices send jobs, as they do to hardware, instead of simulating once."""
     monkeypatch.setattr("pennylane_povm.backends.qiskit.aer.is_plain_device", lambda device: False)
-
-
-@pytest.fixture(autouse=True)
-def hardware_tests_send_jobs(request):
-    if (
-        request.path.is_relative_to(TESTS / "ibm")
-        or request.path == TESTS / "samplers/test_qiskit.py"
-    ):
-        request.getfixturevalue("circuit_path")
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Problems with known answers, shared by the tests."""
 
 from functools import cache, reduce
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -12,6 +13,7 @@ from pennylane_povm.core.paulis.sums import PauliSums
 H2_ANGLE = 0.2097
 H3 = 0.7 * qml.Z(0) @ qml.Z(1) + 0.5 * qml.X(0) @ qml.Y(2) - 0.9 * qml.Z(2) + 0.4 * qml.X(1) + 0.3
 # Readout errors happen to cancel in H3, and do not in this.
+FIXTURES = Path(__file__).parent / "fixtures"
 FRAGILE = H3 + 2 * qml.Z(2)
 
 

@@ -1,0 +1,123 @@
+"""Which qubits a circuit ends on."""
+
+from itertools import permutations
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pennylane_povm as povm
+from pennylane_povm.backends.qiskit.embedding import embed
+from tests.backends.qiskit.cloud import jittered
+from tests.backends.qiskit.problems import TRUTH, TWO_ROUNDS, estimate, pair, plan, ring
+from tests.helpers import agrees
+
+CHIP = "FakeTorino"
+
+
+def chain():
+    for wire in range(2):
+        qml.CNOT([wire, wire + 1])
+    return qml.expval(qml.Z(2))
+
+
+def test_the_search_finds_the_best_embedding_of_a_small_problem():
+    rng = np.random.default_rng(0)
+    nodes, links = rng.random((4, 6)), {p: rng.random((6, 6)) for p in [(0, 1), (1, 0), (3, 1)]}
+    links[0, 1][rng.random((6, 6)) < 0.5] = np.inf
+
+    def cost(places):
+        linked = sum(costs[places[n], places[m]] for (n, m), costs in links.items())
+        return nodes[range(4), places].sum() + linked
+
+    found, places = embed(nodes, links)
+    assert found == pytest.approx(cost(places))
+    assert found == pytest.approx(min(cost(list(p)) for p in permutations(range(6), 4)))
+
+
+@pytest.mark.parametrize("family", ["projective", "dilation"])
+def test_qubits_and_ancillas_with_poor_readout_are_avoided(cloud, family):
+    def used(errors=None):
+        device = cloud.device(backend=cloud.backend(CHIP, errors), family=family, calibrate=False)
+        estimate(device, 1_000)
+        return set(cloud.jobs[-1].qubits)
+
+    first = used()
+
+    def spoiled(kind, qubits, value):
+        return 0.15 if kind == "readout_error" and qubits[0] in first else value
+
+    assert not used(spoiled) & first
+
+
+@pytest.mark.parametrize("name", [CHIP, "FakeHanoiV2", "FakeKyiv"])
+@pytest.mark.parametrize(("wires", "circuit", "truth"), [(2, pair, TRUTH), (3, chain, 1)])
+def test_dilations_find_room_for_their_ancillas(cloud, name, wires, circuit, truth):
+    options = {"family": "dilation", "adapt": False, "calibrate": 6_000}
+    result = estimate(cloud.device(wires, cloud.backend(name), **options), 4_000, circuit)
+    assert len(set(cloud.jobs[0].qubits)) == 2 * wires
+    assert agrees(result, truth)
+
+
+def test_a_circuit_that_fills_most_of_a_chip_avoids_its_dead_gates(cloud):
+    def long():
+        for wire in range(59):
+            qml.CNOT([wire, wire + 1])
+        return qml.expval(qml.Z(0))
+
+    backend = cloud.backend(CHIP)
+    qubits = plan(cloud.device(60, backend, calibrate=False, adapt=False), 100, long).qubits
+    assert len(set(qubits)) == 60
+    assert max(backend.target["measure"][(qubit,)].error for qubit in qubits) < 0.5
+
+
+def test_a_layout_over_a_dead_gate_draws_a_warning(cloud):
+    def broken(kind, qubits, value):
+        return 1.0 if set(qubits) == {3, 4} else value
+
+    assert set(plan(cloud.device(backend=cloud.backend(errors=broken))).qubits) != {3, 4}
+    with pytest.warns(povm.POVMWarning, match=r"not working, on qubits \[\(3, 4\)\]"):
+        plan(cloud.device(backend=cloud.backend(errors=broken), initial_layout=[3, 4]))
+
+
+@pytest.mark.parametrize(
+    ("wires", "circuit", "family"),
+    [(2, pair, "projective"), (4, ring, "projective"), (2, pair, "dilation"), (4, ring, "mixed")],
+)
+def test_a_saved_calibration_brings_its_layout(cloud, tmp_path, wires, circuit, family):
+    def device(errors=None, **options):
+        return cloud.device(wires, cloud.backend(CHIP, errors), family=family, **options)
+
+    node = qml.QNode(circuit, device(), shots=1_000)
+    povm.calibrate(node, shots=3_000)().save(tmp_path / "calibration.json")
+    loaded, moved = povm.Calibration.load(tmp_path / "calibration.json"), 0
+    for day in range(4):
+        moved += plan(device(jittered(day)), 1_000, circuit).qubits != loaded.qubits
+        assert plan(device(jittered(day), calibrate=loaded), 1_000, circuit).qubits == loaded.qubits
+    assert moved
+
+
+def test_a_calibration_of_chosen_qubits_draws_any_circuit_onto_them(cloud):
+    backend = cloud.backend(CHIP)
+    calibration = povm.calibrate(cloud.device(4, backend), shots=3_000, qubits=[3, 5, 4, 16, 2])
+    for wires, circuit in [(2, pair), (4, ring)]:
+        qubits = plan(cloud.device(wires, backend, calibrate=calibration), 1_000, circuit).qubits
+        assert set(qubits) < {2, 3, 4, 5, 16}
+    with pytest.raises(ValueError, match="does not cover"):
+        plan(cloud.device(2, backend, calibrate=calibration, initial_layout=[0, 1]))
+
+
+@pytest.mark.parametrize("stopped", [0, 1])
+@pytest.mark.parametrize("day", [0, 1])
+def test_a_checkpoint_brings_its_layout(cloud, tmp_path, stopped, day):
+    def device(errors=None):
+        return cloud.device(4, cloud.backend(CHIP, errors), adapt=TWO_ROUNDS)
+
+    path, cloud.interrupts = tmp_path / "run.povm", {stopped: 2}
+    with pytest.raises(KeyboardInterrupt):
+        estimate(device(), circuit=ring, checkpoint=path)
+    later = device(jittered(day))
+    elsewhere = plan(later, circuit=ring).qubits
+    assert estimate(later, circuit=ring, checkpoint=path).shots == 12_000
+    first, second = cloud.jobs
+    assert first.qubits == second.qubits != elsewhere == plan(later, circuit=ring).qubits

@@ -1,0 +1,98 @@
+"""The models of the state, against the state vector."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+from pennylane_povm.core.estimation import mps
+from pennylane_povm.core.estimation.dephased import model_terms
+from pennylane_povm.core.estimation.groups import group_terms
+from pennylane_povm.core.estimation.rounds import Training
+from pennylane_povm.core.estimation.states import fit_bloch
+from pennylane_povm.core.estimation.tilted_settings import Dictionary
+from tests.core.estimation.exact import KnownDetector, chances, design_of, measure_design
+from tests.helpers import random_state, random_sums, string_moments
+
+seeds = st.integers(0, 2**32)
+
+
+def vector_of(tensors):
+    vector = np.ones((1, 1))
+    for tensor in tensors:
+        vector = (vector @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
+    return vector.ravel() / np.linalg.norm(vector)
+
+
+def random_tensors(rng, bonds):
+    likelihood = mps._Likelihood(bonds)
+    parameters = likelihood.random_start(rng)
+    return likelihood, parameters + rng.normal(0, 0.2, len(parameters))
+
+
+@given(seeds, st.sampled_from([[1, 1], [1, 2, 1], [1, 2, 3, 3, 2, 1]]))
+def test_moments_of_a_matrix_product_state(seed, bonds):
+    likelihood, parameters = random_tensors(np.random.default_rng(seed), bonds)
+    state, wires = mps.MatrixProductState(likelihood.unpack(parameters)[0], 0.0), len(bonds) - 1
+    supports = [(0,), (wires - 1,), (0, wires - 1), (1, 2, 4)][: 1 if wires == 1 else wires + 1]
+    dictionary = Dictionary(supports, wires)
+    expected = string_moments(dictionary.letters, vector_of(state.tensors))
+    for found, truth in zip(dictionary.moments(state), expected, strict=True):
+        np.testing.assert_allclose(found, truth, atol=1e-12)
+
+
+@given(seeds)
+def test_the_likelihood_and_its_gradient(seed):
+    rng = np.random.default_rng(seed)
+    likelihood, parameters = random_tensors(rng, [1, 2, 2, 1])
+    bras, frequencies = rng.normal(size=(3, 2, 7, 2)) @ [1, 1j], rng.dirichlet([1] * 7)
+    value, gradient = likelihood(parameters, bras, frequencies)
+    tensors, noise = likelihood.unpack(parameters)
+    amplitudes = np.einsum("ar,br,cr,abc->r", *bras, vector_of(tensors).reshape(2, 2, 2))
+    assert value == pytest.approx(
+        -frequencies @ np.log((1 - noise) * abs(amplitudes) ** 2 + noise / 8)
+    )
+    step = 1e-6 * rng.normal(size=len(parameters))
+    after, before = (likelihood(parameters + sign * step, bras, frequencies)[0] for sign in (1, -1))
+    assert gradient @ step == pytest.approx((after - before) / 2, rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("bonds", "infidelity"), [([1, 2, 4, 2, 1], 0.003), ([1, *[2] * 7, 1], 0.05)]
+)
+def test_the_fit_finds_the_state_and_doubts_noisy_data(bonds, infidelity):
+    rng = np.random.default_rng(0)
+    likelihood, parameters = random_tensors(rng, bonds)
+    state, wires = vector_of(likelihood.unpack(parameters)[0]), len(bonds) - 1
+    design = design_of(rng.normal(size=(100, wires, 3)))
+    measured = measure_design(design, state, 20_000, rng)
+    clean = mps.fit_mps(Training.of([measured]), wires)
+    assert 1 - abs(np.vdot(vector_of(clean.tensors), state)) ** 2 < infidelity
+    measured.fixed.outcomes[::5] = rng.integers(2, size=(4_000, wires))
+    noisy = mps.fit_mps(Training.of([measured]), wires)
+    assert clean.doubt < infidelity * 3 < noisy.doubt * (1 + 3 * (wires > 4))
+    assert noisy.doubt == pytest.approx(-np.log(0.8) * min(1, 6 / wires), rel=0.3)
+
+
+def test_the_dephased_model_has_the_covariances_of_corrected_bits():
+    rng = np.random.default_rng(0)
+    state, detector = random_state(rng, 3), KnownDetector.random(rng, skewed=False)
+    measured = measure_design(design_of(np.array([[3, 3, 3]])), state, 100_000, rng, detector)
+    sums = random_sums(rng, 3, 200)
+    diagonal = np.isin(sums.letters, [0, 3]).all(axis=1)
+    sums = type(sums)(
+        sums.letters[diagonal], sums.coefficients[diagonal], sums.owners[diagonal], sums.constants
+    )
+    groups, training = group_terms(sums, bytes([3, 3, 3])), Training.of([measured])
+    model = model_terms(groups, training, fit_bloch(training, 3), measured.axes)
+
+    bits, probabilities = chances(measured.axes.effects, [2, 2, 2], state)
+    values = measured.axes.values[np.arange(3), 2, bits]
+    products = np.array([values[:, own > 0].prod(axis=1) for own in groups.sums.letters])
+    expected = block_diag(np.cov(products, aweights=probabilities, ddof=0))
+    np.testing.assert_allclose(
+        model.means, string_moments(groups.sums.letters, state)[0], atol=0.02
+    )
+    np.testing.assert_allclose(model.covariance.entries, expected.ravel(), atol=0.04)
+    assert np.diag(expected).max() > 1.5  # the noise of the correction is there to be missed

@@ -1,0 +1,258 @@
+"""`povm.minimize` on the device."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pennylane as qml
+import pytest
+from matplotlib import pyplot
+from pennylane import numpy as pnp
+
+import pennylane_povm as povm
+from tests.helpers import FIXTURES, H2_ANGLE, agrees, exact, h2, h2_ansatz, noisy, qnode
+
+PAIR = qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1)
+LOWEST = -np.hypot(1, 0.5)
+FIXTURE = FIXTURES / "search-v1.json"
+
+# The pair's ground state has almost no variance, so its few final shots may see no rare outcome.
+pytestmark = pytest.mark.filterwarnings("ignore:Too few shots")
+
+
+def entangler(angle):
+    qml.RY(angle, 0)
+    qml.CNOT([0, 1])
+
+
+def energy(ansatz=entangler, observable=PAIR, shots=10**6, **options):
+    return qnode(qml.device("povm.qubit", **{"seed": 1, **options}), ansatz, observable, shots)
+
+
+def checked_h2_minimum(**options):
+    circuit = energy(h2_ansatz, h2(), **options)
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.minimize(circuit, 0.0)
+    truth = exact(h2_ansatz, h2(), found.x)
+    assert found.converged
+    assert truth - exact(h2_ansatz, h2(), H2_ANGLE) < 1.6e-3
+    assert agrees(found, truth)
+    return found, tracker, truth
+
+
+def test_h2_with_every_shot_accounted_for():
+    found, tracker, truth = checked_h2_minimum()
+    assert found.record.shots == found.final_shots <= found.shots < 10_000
+    assert tracker.totals["shots"] == found.shots + found.final_shots
+    assert tracker.totals["batches"] == len(found.history) + 1
+    assert found.verdict == "Converged: likely within 0.0016 of the local minimum."
+    assert found.verdict in repr(found)
+    pyplot.close(povm.plotting.convergence(found, truth))
+
+
+def test_a_step_is_one_job(circuit_path):
+    circuit = energy(wires=2, device="qiskit.aer", calibrate=False)
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.minimize(circuit, 2.5, 0.02, final_shots=100)
+    assert tracker.totals["jobs"] == len(found.history) + 1
+
+
+def test_the_cap_holds_and_is_reported():
+    circuit = energy(shots=3_000)
+    with qml.Tracker(circuit.device) as tracker, pytest.warns(povm.POVMWarning, match="cap"):
+        found = povm.minimize(circuit, 2.0, tolerance=1e-7)
+    assert not found.converged
+    assert found.excess > 1e-7
+    assert 2_800 < tracker.totals["shots"] <= 3_000
+    assert agrees(found, exact(entangler, PAIR, found.x))
+
+
+def test_a_template_with_idle_and_flat_parameters():
+    def ansatz(weights, wires):
+        qml.BasicEntanglerLayers(weights[:1], wires, rotation=qml.RY)
+
+    x0 = pnp.array([[2.5, 0.3], [7.0, 8.0]])
+    found = povm.minimize(energy(ansatz), x0, 0.02, args=([0, 1],))
+    assert type(found.x) is type(x0)
+    assert found.x[1].tolist() == [7, 8]
+    assert exact(ansatz, PAIR, found.x, [0, 1]) - LOWEST < 0.02
+
+
+def test_the_verdict_tells_of_flat_directions():
+    found = povm.minimize(energy(lambda x: entangler(x[0] + x[1])), [1.0, 1.5], 0.02)
+    assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.02
+    assert found.flat == 1
+    assert "flat in 1 direction." in found.verdict
+
+
+@pytest.mark.optional
+@pytest.mark.parametrize("library", ["torch", "jax.numpy"])
+def test_other_array_libraries(library):
+    module = pytest.importorskip(library)
+    circuit = energy(lambda x: entangler(4 * module.sin(x[0])))
+    found = povm.minimize(circuit, module.asarray([0.7]), 0.01)
+    assert exact(entangler, PAIR, 4 * float(module.sin(found.x[0]))) - LOWEST < 0.01
+
+
+def test_a_start_where_the_parameter_moves_nothing():
+    found = povm.minimize(energy(lambda x: entangler(2.5 + x**2)), 0.0, 0.01)
+    assert exact(entangler, PAIR, 2.5 + found.x**2) - LOWEST < 0.01
+
+
+def test_terms_that_vanish_at_all_angles_cost_the_search_nothing():
+    loud = PAIR + 30 * qml.X(0) + 30 * qml.Y(1)  # both are odd under the state's Z₀Z₁
+    found = povm.minimize(energy(observable=loud), 2.5)
+    assert found.shots == povm.minimize(energy(), 2.5).shots
+    assert found.stderr > 30 / np.sqrt(found.final_shots)  # the final energy measures them
+
+
+def test_an_observable_that_vanishes_altogether():
+    found = povm.minimize(energy(observable=qml.X(0) + 0.5), 2.5)
+    assert found.converged
+    assert agrees(found, 0.5)
+
+
+def test_a_slow_angle_is_not_taken_for_a_fixed_one():
+    found = povm.minimize(energy(lambda x: qml.RY(np.pi / 2 + 1e-6 * x, 0), qml.Z(0)), 0.0, 0.01)
+    assert np.sin(1e-6 * found.x) > 0.99
+
+
+@qml.transform
+def turned(tape):
+    return [tape.copy(operations=[*tape.operations, qml.Hadamard(0)])], lambda results: results[0]
+
+
+@pytest.mark.parametrize("cause", ["angle", "channel", "transform", "device"])
+def test_terms_that_only_seem_to_vanish_are_measured(cause):
+    def ansatz(x):
+        entangler(x)
+        if cause == "angle":  # which is zero at the start
+            qml.RY(x, 0)
+        if cause == "channel":
+            qml.QubitChannel([qml.Hadamard.compute_matrix()], 0)
+
+    device = qml.device("povm.qubit", wires=2, device="default.mixed", seed=1, calibrate=False)
+    circuit = qnode(turned(device) if cause == "device" else device, ansatz, qml.X(0), 10**5)
+    found = povm.minimize(turned(circuit) if cause == "transform" else circuit, 0.0, 0.01)
+    assert found.value < -0.5 + 0.01 + 4 * found.stderr
+
+
+def test_transforms_count_against_the_cap():
+    circuit = qml.transforms.split_non_commuting(energy(shots=20_000))
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.minimize(circuit, 2.5, 0.01)
+    assert tracker.totals["shots"] == found.shots + found.final_shots <= 20_000
+    assert exact(entangler, PAIR, found.x) - LOWEST < 0.01
+    assert agrees(found, exact(entangler, PAIR, found.x))
+
+
+@pytest.mark.parametrize("options", [{}, {"symmetries": "auto", "reference": True}])
+def test_calibration_and_mitigation(options):
+    found, tracker, _ = checked_h2_minimum(**noisy(wires=4), **options)
+    assert found.calibration_shots == tracker.totals["calibration_shots"] > 0
+    assert bool(found.reference_shots) == bool(options)
+    further = found.final_shots + found.calibration_shots + found.reference_shots
+    assert tracker.totals["shots"] == found.shots + further
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_circuits_too_small_to_know_their_sector_do_not_end_a_search():
+    def ansatz(x):
+        qml.X(0)
+        for wire in range(3):
+            qml.SingleExcitation(x[wire], [wire, wire + 1])
+
+    hops = qml.sum(*(qml.X(w) @ qml.X(w + 1) + qml.Y(w) @ qml.Y(w + 1) for w in range(3)))
+    options = {"device": "default.mixed", "readout_prob": 0.1, "symmetries": "auto", "wires": 4}
+    found = povm.minimize(energy(ansatz, hops, 2_500, **options), np.ones(3), final_shots=2_000)
+    assert agrees(found, exact(ansatz, hops, found.x))
+
+
+def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
+    path, circuit = tmp_path / "search.json", energy()
+    run, calls = circuit.device.sampler.run, []
+
+    def failing(requests, *rest):
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        calls.append(sum(request.shots for request in requests))
+        return run(requests, *rest)
+
+    monkeypatch.setattr(circuit.device.sampler, "run", failing)
+    with pytest.raises(KeyboardInterrupt, match="had reached"):
+        povm.minimize(circuit, 1.0, checkpoint=path)
+    circuit = energy()
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.minimize(circuit, 1.0, checkpoint=path)
+        again = povm.minimize(circuit, 1.0, checkpoint=path)
+    assert tracker.totals["shots"] == found.shots + found.final_shots - sum(calls)
+    assert (again.x, again.value, again.shots) == (found.x, found.value, found.shots)
+    assert exact(entangler, PAIR, found.x) - LOWEST < 1.6e-3
+
+
+def test_a_saved_final_energy_serves_only_its_own_point(tmp_path):
+    def search(tolerance):
+        circuit = energy(lambda x: entangler(x.sum()))
+        return povm.minimize(circuit, np.full(4, 0.7), tolerance, checkpoint=tmp_path / "saved")
+
+    first, coarser = search(0.05), search(0.5)
+    assert coarser.shots == first.shots
+    assert not np.array_equal(coarser.x, first.x)
+    assert coarser.value != first.value
+
+
+def test_the_first_format_resumes_to_a_finer_tolerance(tmp_path):
+    path = shutil.copy(FIXTURE, tmp_path)
+    found = povm.minimize(energy(), 2.5, 1e-3, checkpoint=path)
+    totals = json.loads(FIXTURE.read_text())["totals"]
+    assert [step.shots for step in found.history][: len(totals)] == totals
+    assert found.shots > totals[-1]
+    assert exact(entangler, PAIR, found.x) - LOWEST < 1e-3
+
+
+def test_foreign_checkpoints_are_left_alone(tmp_path):
+    path = Path(shutil.copy(FIXTURE, tmp_path))
+    with pytest.raises(ValueError, match="different observable"):
+        povm.minimize(energy(observable=2 * PAIR), 2.5, checkpoint=path)
+    with pytest.raises(ValueError, match="different circuit"):
+        povm.minimize(energy(lambda x: entangler(-x)), 2.5, checkpoint=path)
+    assert path.read_bytes() == FIXTURE.read_bytes()
+    path.write_bytes(FIXTURE.read_bytes()[:200])
+    with pytest.raises(ValueError, match="cut off"):
+        povm.minimize(energy(), 2.5, checkpoint=path)
+
+
+def measuring(measure):
+    def circuit(x):
+        entangler(x)
+        return measure(x)
+
+    return qml.QNode(circuit, qml.device("povm.qubit"), shots=10**5)
+
+
+@pytest.mark.parametrize(
+    ("make", "x0", "keywords", "message"),
+    [
+        (energy, np.nan, {}, "x0 must be"),
+        (energy, 1j, {}, "x0 must be"),
+        (energy, [[1.0], [1.0, 2.0]], {}, "x0 must be"),
+        (energy, [0.1, 0.2], {}, "broadcast"),
+        (energy, 0.1, {"tolerance": 0}, "tolerance"),
+        (energy, 0.1, {"final_shots": 10**6}, "cap the whole search"),
+        (lambda: energy(shots=20), 0.1, {}, "cap the whole search"),
+        (lambda: energy(shots=None), 0.1, {}, "set_shots"),
+        (lambda: energy(shots=[100, 100]), 0.1, {}, "one number of shots"),
+        (lambda: energy(lambda x: entangler(0.3)), 0.1, {}, "No gate"),
+        (lambda: energy(lambda x: qml.RX(x, int(x > 0))), 0.0, {}, "gates change"),
+        (lambda: energy(lambda x: qml.AmplitudeDamping(x, 0)), 0.1, {}, "no known form"),
+        (lambda: energy(symmetries=[(qml.Z(0), 1)], observable=qml.Z(1)), 0.1, {}, "provably"),
+        (lambda: measuring(lambda x: qml.var(PAIR)), 0.1, {}, "one expectation value"),
+        (lambda: measuring(lambda x: qml.expval(x * qml.Z(0))), 0.1, {}, "observable depends"),
+    ],
+)
+def test_bad_input_costs_no_shot(make, x0, keywords, message):
+    circuit = make()
+    with qml.Tracker(circuit.device) as tracker, pytest.raises(ValueError, match=message):
+        povm.minimize(circuit, x0, **keywords)
+    assert "shots" not in tracker.totals
