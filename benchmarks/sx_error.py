@@ -1,6 +1,6 @@
 """What is left of an over-rotation of the measurement's own sx gates, with the default calibration.
 
-python benchmarks/sx_error.py
+python -m benchmarks.sx_error
 """
 
 import warnings
@@ -9,9 +9,10 @@ import numpy as np
 import pennylane as qml
 from qiskit.circuit.library import RXGate
 from qiskit_aer import noise
-from report import mean_and_error, print_header, print_row
 
 import pennylane_povm as povm
+
+from .report import mean_and_error, print_header, print_row
 
 SEEDS, SHOTS = 100, 20_000
 
