@@ -10,10 +10,10 @@ import pennylane_povm as povm
 from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.paulis.sums import PauliSums
 
+FIXTURES = Path(__file__).parent / "fixtures"
 H2_ANGLE = 0.2097
 H3 = 0.7 * qml.Z(0) @ qml.Z(1) + 0.5 * qml.X(0) @ qml.Y(2) - 0.9 * qml.Z(2) + 0.4 * qml.X(1) + 0.3
 # Readout errors happen to cancel in H3, and do not in this.
-FIXTURES = Path(__file__).parent / "fixtures"
 FRAGILE = H3 + 2 * qml.Z(2)
 
 

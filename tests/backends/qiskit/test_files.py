@@ -11,12 +11,15 @@ import pytest
 
 import pennylane_povm as povm
 from tests.backends.qiskit.cloud import jittered
-from tests.backends.qiskit.problems import ANGLE, TRUTH, TWO_ROUNDS, estimate, ring
+from tests.backends.qiskit.problems import ANGLE, TRUTH, TWO_ROUNDS, estimate, pair, ring
 from tests.helpers import FIXTURES, agrees
 
 
 def copy_of(name, folder):
-    return Path(shutil.copy(FIXTURES / name, folder))
+    """With its side files."""
+    for file in FIXTURES.glob(f"{name}*"):
+        shutil.copy(file, folder)
+    return folder / name
 
 
 @pytest.mark.parametrize("options", [{}, {"shots_per_setting": 7}])
@@ -53,6 +56,31 @@ def test_a_checkpoint_of_version_2_resumes_from_the_bits_that_it_holds(cloud, tm
     result = estimate(cloud.device(adapt=TWO_ROUNDS, calibrate=2_000), checkpoint=path)
     assert (result.shots, result.rounds, cloud.jobs) == (12_000, 2, [])
     assert agrees(result, TRUTH)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_resumes_with_its_reference(cloud, tmp_path, version):
+    """It holds the whole reference, and the bits of the circuit's first job."""
+    path = copy_of(f"checkpoint-v{version}-referenced.povm", tmp_path)
+    device = cloud.device(
+        adapt=TWO_ROUNDS, calibrate=povm.CalibrationPlan(shots=2_000, max_age=1e10), reference=True
+    )
+    result = estimate(device, checkpoint=path)
+    assert (result.shots, result.reference_shots) == (12_000, 12_000)
+    assert [job.shots for job in cloud.jobs] == [8_004]
+    assert agrees(result, TRUTH)
+
+
+@pytest.mark.parametrize("name", ["search-v1-unfinished.json", "checkpoint-v3-search.povm"])
+def test_a_search_resumes_from_the_bits_of_its_unfinished_step(cloud, tmp_path, name):
+    """It had paid for two jobs, of 1,020 and 1,215 shots."""
+    device = cloud.device(calibrate=povm.CalibrationPlan(max_age=1e10))
+    circuit = qml.QNode(pair, device, shots=10**5)
+    found = povm.minimize(circuit, 2.6, 0.02, checkpoint=copy_of(name, tmp_path))
+    spent = found.shots + found.final_shots + found.calibration_shots
+    assert sum(job.shots for job in cloud.jobs) == spent - 1_020 - 1_215
+    assert 2 * np.cos(found.x) + 0.2 * np.sin(found.x) + np.hypot(2, 0.2) < 0.02
+    assert [file.name for file in tmp_path.iterdir()] == [name]
 
 
 def test_a_calibration_of_version_2_opens_whole(tmp_path):
