@@ -60,6 +60,16 @@ def test_only_the_same_call_takes_over_the_finished_jobs(cloud, three_jobs, shot
     assert agrees(result, TRUTH)
 
 
+def test_a_failed_call_never_pays_again_for_the_runs_that_finished(cloud):
+    circuit = qml.QNode(pair, cloud.device(adapt=False, calibrate=False), shots=[2_000] * 3)
+    cloud.failing = {2}
+    with pytest.raises(RuntimeJobFailureError):
+        circuit()
+    values = circuit()
+    assert len(cloud.jobs) == 4
+    assert len(set(map(float, values))) == 3
+
+
 def test_a_round_whose_jobs_have_finished_is_kept_in_spite_of_ctrl_c(cloud):
     cloud.interrupts, device = (
         {0: 1},

@@ -223,6 +223,20 @@ def test_foreign_checkpoints_are_left_alone(tmp_path):
         povm.minimize(energy(), 2.5, checkpoint=path)
 
 
+@pytest.mark.parametrize(
+    ("generator", "options", "name"),
+    [(qml.X(0), {}, "circuit"), (qml.Y(0), {"calibrate": True}, "calibrate")],
+)
+def test_a_checkpoint_refuses_another_generator_or_option(tmp_path, generator, options, name):
+    def search(generator, **options):
+        circuit = energy(lambda x: qml.evolve(generator, x), qml.Z(0) + qml.X(0), **options)
+        povm.minimize(circuit, 0.5, 0.05, checkpoint=tmp_path / "search")
+
+    search(qml.Y(0))
+    with pytest.raises(ValueError, match=f"different {name}"):
+        search(generator, **options)
+
+
 def measuring(measure):
     def circuit(x):
         entangler(x)
