@@ -14,8 +14,8 @@ from ..estimation.rounds import Round
 from ..files import digest
 from ..mitigation.mitigator import Mitigator
 from ..mitigation.options import Mitigation
-from ..mitigation.origin import Origin, Proof
 from ..mitigation.projected import Projected, Unnormalised
+from ..mitigation.proof import Origin, SymmetryProof
 from ..mitigation.reference import KnownState, Reference, require_few
 from ..mitigation.sector import Sector
 from ..paulis.circuit import Circuit, generic_angles
@@ -71,7 +71,7 @@ class Task:
     families: tuple[Family, ...]
     placed: Placed
     estimator: Estimator
-    proof: Proof
+    proof: SymmetryProof
     sector: Sector | None = None
     keeps_sector: bool = True
     reference: ReferenceCircuit | None = None

@@ -13,8 +13,8 @@ from ..estimation.estimator import Estimator
 from ..paulis.circuit import Circuit, fixed_angles
 from ..paulis.sums import PauliSums
 from .options import Mitigation
-from .origin import Proof
 from .projected import Projected
+from .proof import SymmetryProof
 from .reference import MOST_SIMULATED_WIRES, KnownState
 from .sector import Sector
 
@@ -45,22 +45,24 @@ class Mitigator:
         self._known.put(key, fixed := fixed_angles(angles, earlier))
         return fixed
 
-    def proof(self, circuit: Circuit) -> Proof:
+    def proof(self, circuit: Circuit) -> SymmetryProof:
         """What the circuit provably keeps."""
         if self._options.symmetries is None:
-            return Proof.of(circuit)
+            return SymmetryProof.of(circuit)
         fixed = self.observe(circuit)
         key = "proof", circuit.at(fixed + 1).digest  # the same for all free angles
-        return self._known.get(key, partial(Proof.of, circuit, fixed))
+        return self._known.get(key, partial(SymmetryProof.of, circuit, fixed))
 
-    def projected(self, estimator: Estimator, proof: Proof, wires: Sequence[Hashable]) -> Estimator:
+    def projected(
+        self, estimator: Estimator, proof: SymmetryProof, wires: Sequence[Hashable]
+    ) -> Estimator:
         """The estimator within its sector; or as it is, if there is nothing to project onto."""
         if not (sector := self._sector(estimator.sums, proof, tuple(wires))):
             return estimator
         key = "projected", sector.fingerprint, tuple(wires), estimator.key, estimator.targets
         return self._known.get(key, partial(Projected, estimator, sector))
 
-    def keeps_sector(self, circuit: Circuit, proof: Proof) -> bool:
+    def keeps_sector(self, circuit: Circuit, proof: SymmetryProof) -> bool:
         """Whether the circuit provably stays in its sector. Raises if it is provably outside."""
         if not self._options.named_symmetries:
             return True
@@ -88,7 +90,9 @@ class Mitigator:
             "takes angles of your own, and simulates the circuit there."
         )
 
-    def _sector(self, sums: PauliSums, proof: Proof, wires: tuple[Hashable, ...]) -> Sector | None:
+    def _sector(
+        self, sums: PauliSums, proof: SymmetryProof, wires: tuple[Hashable, ...]
+    ) -> Sector | None:
         if self._options.symmetries is None:
             return None
         if self._options.named_symmetries:
@@ -107,7 +111,7 @@ class Mitigator:
         return self._known.get(("named", wires), partial(Sector.given, named, wires))
 
 
-def _shared(proof: Proof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
+def _shared(proof: SymmetryProof, sums: PauliSums, wires: tuple[Hashable, ...]) -> Sector:
     if proof.conserved is None:
         raise ValueError(
             'symmetries="auto" needs the circuit, which this record does not know. Name them, as '

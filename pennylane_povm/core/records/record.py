@@ -19,7 +19,7 @@ from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..mitigation.mitigator import Mitigator
 from ..mitigation.options import Mitigation
-from ..mitigation.origin import Origin
+from ..mitigation.proof import Origin
 from ..mitigation.reference import Corrected
 from ..paulis.labels import describe
 from ..paulis.notation import read_observables

@@ -23,8 +23,8 @@ from ..files import (
     parse_json,
     reading,
 )
-from ..mitigation.origin import Origin
-from . import origin_storage, round_storage
+from ..mitigation.proof import Origin
+from . import mitigation_storage, round_storage
 
 FORMAT = "pennylane-povm record"
 VERSION = 3
@@ -60,10 +60,10 @@ def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
         "conditions": contents.conditions and dict(contents.conditions),
         "calibrations": [calibration._to_json() for calibration in calibrations],
         "rounds": entries[: len(contents.rounds)],
-        "conserved": origin_storage.conserved_to_json(contents.origin.proof.if_possible()),
+        "conserved": mitigation_storage.conserved_to_json(contents.origin.proof.if_possible()),
         "reference": reference
         and {
-            "state": origin_storage.state_to_json(reference.state),
+            "state": mitigation_storage.state_to_json(reference.state),
             "rounds": entries[len(contents.rounds) :],
         },
     }
@@ -138,5 +138,5 @@ def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
     duals = require_choice("duals", header["duals"], DUALS)
     conditions = header.get("conditions") and dict(header["conditions"])
     conserved = header.get("conserved")
-    origin = origin_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
+    origin = mitigation_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
     return Contents(wires, rounds[:own], duals, header["backend"], conditions, origin, register)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..estimation.rounds import Round
-from ..mitigation.origin import Origin, Proof
+from ..mitigation.proof import Origin, SymmetryProof
 from ..mitigation.reference import KnownState, Reference
 from ..paulis.algebra import all_terms, anticommute
 from ..paulis.conserved import Charge, Conserved
@@ -42,7 +42,7 @@ def from_json(conserved: Any, state: Any, rounds: Sequence[Round], wires: int) -
     reference = None if state is None else Reference(_state(state, wires), rounds)
     if reference and not rounds:
         raise ValueError("its reference has no rounds.")
-    return Origin(Proof(conserved), reference)
+    return Origin(SymmetryProof(conserved), reference)
 
 
 def _group(terms: dict[str, float], wires: int) -> Stabilisers:

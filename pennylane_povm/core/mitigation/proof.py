@@ -14,22 +14,22 @@ from .reference import Reference
 Source = Callable[[], Conserved | None] | Conserved | None
 
 
-class Proof:
+class SymmetryProof:
     """What some circuits all conserve, worked out only if someone asks."""
 
     def __init__(self, *sources: Source) -> None:
         self._sources = sources
 
     @classmethod
-    def of(cls, circuit: Circuit, fixed: np.ndarray | None = None) -> "Proof":
+    def of(cls, circuit: Circuit, fixed: np.ndarray | None = None) -> "SymmetryProof":
         """That of one circuit, at all values of the angles that are not `fixed`."""
         return cls(partial(_conserved, circuit, fixed))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Proof, (self.if_possible(),)
+        return SymmetryProof, (self.if_possible(),)
 
-    def __and__(self, other: "Proof") -> "Proof":
-        return Proof(*dict.fromkeys([*self._sources, *other._sources]))
+    def __and__(self, other: "SymmetryProof") -> "SymmetryProof":
+        return SymmetryProof(*dict.fromkeys([*self._sources, *other._sources]))
 
     @cached_property
     def conserved(self) -> Conserved | None:
@@ -49,13 +49,13 @@ class Proof:
 class Origin:
     """The symmetries that a record's circuit keeps, and the reference measured beside it."""
 
-    proof: Proof
+    proof: SymmetryProof
     reference: Reference | None = None
 
     @classmethod
     def unknown(cls) -> "Origin":
         """That of data from elsewhere."""
-        return cls(Proof(None))
+        return cls(SymmetryProof(None))
 
     def __and__(self, other: "Origin") -> "Origin":
         """What holds for the data of both."""
