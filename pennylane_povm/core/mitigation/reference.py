@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..cache import Cache
 from ..calibration.calibration import Calibration, with_latest
 from ..estimation.estimator import Estimator, Report, Wrapper
 from ..estimation.rounds import Round
@@ -49,16 +50,16 @@ class KnownState:
         return sums.constants + np.bincount(sums.owners, sums.coefficients * means, len(sums))
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Reference:
     """The measurement of a known state. Its sampling error is shared by all that use it."""
 
     state: KnownState
     rounds: Sequence[Round]
-    _latest: tuple[Any, Statistics] | None = field(default=None, init=False)
+    _latest: Cache[Statistics] = field(default_factory=lambda: Cache(1), init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_latest": None}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reference, (self.state, self.rounds)
 
     @property
     def shots(self) -> int:
@@ -68,25 +69,25 @@ class Reference:
     def correction(self, estimator: Estimator, calibration: Calibration | None) -> Statistics:
         """Known minus measured values, to add to those that were read under `calibration`."""
         rounds = with_latest(self.rounds, calibration)
-        key = estimator.key, [measured.detector for measured in rounds]
-        if (latest := self._latest) is None or latest[0] != key:
-            require_few(estimator.sums)
-            estimator.check(rounds, is_complete=True)
-            seen = estimator.learning_from(()).joint(rounds) * -1.0
-            assert seen.covariance is not None
-            covariance = seen.covariance + np.diag(seen.variance - np.diag(seen.covariance))
-            squares, axes = np.linalg.eigh(covariance)
-            # The symmetric root, as it moves little when the calibration does.
-            root = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
-            correction = replace(
-                seen,
-                value=estimator.exact(self.state.means) + seen.value,
-                variance=0 * seen.variance,
-                covariance=0 * covariance,
-                shifts={**seen.shifts, self: root},
-            )
-            self._latest = latest = key, correction
-        return latest[1]
+        key: Any = estimator.key, *(measured.detector for measured in rounds)
+        return self._latest.get(key, lambda: self._correction(estimator, rounds))
+
+    def _correction(self, estimator: Estimator, rounds: Sequence[Round]) -> Statistics:
+        require_few(estimator.sums)
+        estimator.check(rounds, is_complete=True)
+        seen = estimator.learning_from(()).joint(rounds) * -1.0
+        assert seen.covariance is not None
+        covariance = seen.covariance + np.diag(seen.variance - np.diag(seen.covariance))
+        squares, axes = np.linalg.eigh(covariance)
+        # The symmetric root, as it moves little when the calibration does.
+        root = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
+        return replace(
+            seen,
+            value=estimator.exact(self.state.means) + seen.value,
+            variance=0 * seen.variance,
+            covariance=0 * covariance,
+            shifts={**seen.shifts, self: root},
+        )
 
 
 class Corrected(Wrapper):
