@@ -127,7 +127,7 @@ class RecordCheckpoint(Checkpoint):
     def _members(self) -> dict[str, bytes]:
         state = self.get([self._task])
         record = self._task.record(state.rounds[0] if state else ())
-        return storage.to_members(record._contents) | super()._members()
+        return storage.to_members(record) | super()._members()
 
 
 def _is_current(path: PathLike) -> bool:

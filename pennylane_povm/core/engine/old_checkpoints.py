@@ -88,7 +88,7 @@ class OldCheckpoint:
 
 def _read_run(path: Path) -> tuple[Mapping[str, Any], RunState]:
     with storage.open_archive(path, "checkpoint") as archive:
-        rounds, run = storage.from_members(archive).rounds, storage.read_json(archive).get("run")
+        rounds, run = storage.from_members(archive)._rounds, storage.read_json(archive).get("run")
         if run is None:
             raise ValueError("it is a saved record, not a checkpoint. It was left as it is.")
         if run.get("version", 1) > 2:
@@ -107,7 +107,7 @@ def _read_run(path: Path) -> tuple[Mapping[str, Any], RunState]:
         entry: dict[str, Any] = {"pending": None, **run, "budgets": [], "rounds": [len(rounds)]}
         if entry["pending"]:
             with zipfile.ZipFile(io.BytesIO(archive.read("pending/round"))) as inner:
-                blanks = storage.from_members(inner).rounds
+                blanks = storage.from_members(inner)._rounds
             entry["pending"]["circuits"] = range(len(blanks))
             if rounds and blanks[0].detector:  # a copy of the one that the finished rounds have
                 blanks = [

@@ -54,7 +54,7 @@ def to_members(state: RunState, folder: str) -> dict[str, bytes]:
 
 def read(entry: Any, archive: zipfile.ZipFile, folder: str) -> RunState:
     """The inverse of `to_json` and `to_members`."""
-    return from_json(entry, storage.from_members(archive, folder).rounds, archive, folder)
+    return from_json(entry, storage.from_members(archive, folder)._rounds, archive, folder)
 
 
 def from_json(

@@ -290,7 +290,7 @@ class Session:
         return [outcomes[index] for index in sorted(outcomes)]
 
     def _check(self, outcome: Outcome) -> None:
-        rounds, reference = outcome.record._rounds, outcome.record._origin.reference
+        rounds, reference = outcome.record._rounds, outcome.record._reference
         # A search's step may have circuits too small to tell: it goes by their wide error bars.
         if outcome.problem.schedule.has_rounds:
             outcome.estimator.check(rounds, is_complete=True)

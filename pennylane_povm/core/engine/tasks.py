@@ -15,7 +15,7 @@ from ..files import digest
 from ..mitigation.mitigator import Mitigator
 from ..mitigation.options import Mitigation
 from ..mitigation.projected import Projected, Unnormalised
-from ..mitigation.proof import Origin, SymmetryProof
+from ..mitigation.proof import SymmetryProof
 from ..mitigation.reference import KnownState, Reference, require_few
 from ..mitigation.sector import Sector
 from ..paulis.circuit import Circuit, generic_angles
@@ -103,10 +103,10 @@ class Task:
 
     def record(self, rounds: Sequence[Round]) -> Record:
         """The record of these rounds of it."""
-        sampler, options, register = self.setup.sampler, self.setup.options, self.setup.register
-        origin = Origin(self.proof, self.reference.latest if self.reference else None)
-        place = sampler.backend, sampler.conditions
-        return Record(self.problem.circuit.wires, rounds, options.duals, *place, origin, register)
+        setup, reference = self.setup, self.reference.latest if self.reference else None
+        data = self.problem.circuit.wires, tuple(rounds), setup.options.duals
+        place = setup.sampler.backend, setup.sampler.conditions
+        return Record(*data, *place, self.proof, reference, setup.register or ())
 
     def of_reference(self) -> "Task":
         """The task that measures its reference."""

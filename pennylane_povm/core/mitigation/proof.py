@@ -1,7 +1,6 @@
-"""What a record knows of its circuit, so that it can be mitigated later."""
+"""The symmetries that a circuit provably keeps, which its record holds for later mitigation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from ..paulis.circuit import Circuit, fixed_angles
 from ..paulis.conserved import Conserved, find_conserved
-from .reference import Reference
 
 Source = Callable[[], Conserved | None] | Conserved | None
 
@@ -45,34 +43,6 @@ class SymmetryProof:
             return None
 
 
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """The symmetries that a record's circuit keeps, and the reference measured beside it."""
-
-    proof: SymmetryProof
-    reference: Reference | None = None
-
-    @classmethod
-    def unknown(cls) -> "Origin":
-        """That of data from elsewhere."""
-        return cls(SymmetryProof(None))
-
-    def __and__(self, other: "Origin") -> "Origin":
-        """What holds for the data of both."""
-        mine, theirs = self.reference, other.reference
-        same = (
-            mine and theirs and np.array_equal(mine.rounds[0].outcomes, theirs.rounds[0].outcomes)
-        )
-        return Origin(self.proof & other.proof, mine if same else None)
-
-    def with_detector(self, detector: Any) -> "Origin":
-        """With the reference read under another calibration."""
-        if self.reference is None:
-            return self
-        rounds = [replace(measured, detector=detector) for measured in self.reference.rounds]
-        return Origin(self.proof, Reference(self.reference.state, rounds))
-
-
 def _content(conserved: Conserved | None) -> tuple[Any, ...]:
     if conserved is None:
         return ()
@@ -83,6 +53,6 @@ def _content(conserved: Conserved | None) -> tuple[Any, ...]:
 def _conserved(circuit: Circuit, fixed: np.ndarray | None) -> Conserved | None:
     if fixed is not None:
         return find_conserved(circuit, fixed)
-    return (
-        None if circuit.was_overwritten else find_conserved(circuit, fixed_angles(circuit.angles))
-    )
+    if circuit.was_overwritten:
+        return None
+    return find_conserved(circuit, fixed_angles(circuit.angles))

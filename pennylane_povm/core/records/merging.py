@@ -9,6 +9,7 @@ from scipy.special import gammaln, xlogy
 
 from ..checks import warn
 from ..estimation.rounds import Round
+from ..mitigation.reference import Reference
 from ..paulis.sums import unique_rows
 from .foreign import ImportedShots
 
@@ -33,6 +34,12 @@ def pool_imports(rounds: Sequence[Round]) -> Sequence[Round]:
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     imports = tuple(name for part in parts for name in part.imports)
     return [replace(rounds[-1], fixed=ImportedShots(parts[0].stages, **columns, imports=imports))]
+
+
+def common_reference(mine: Reference | None, theirs: Reference | None) -> Reference | None:
+    """The reference, if both records have the same one."""
+    same = mine and theirs and np.array_equal(mine.rounds[0].outcomes, theirs.rounds[0].outcomes)
+    return mine if same else None
 
 
 def _share_shots(one: Round, other: Round) -> bool:

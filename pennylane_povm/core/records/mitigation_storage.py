@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..estimation.rounds import Round
-from ..mitigation.proof import Origin, SymmetryProof
 from ..mitigation.reference import KnownState, Reference
 from ..paulis.algebra import all_terms, anticommute
 from ..paulis.conserved import Charge, Conserved
@@ -34,15 +33,19 @@ def state_to_json(state: KnownState) -> dict[str, Any]:
     return {"amplitudes": [form.real.tolist(), form.imag.tolist()]}
 
 
-def from_json(conserved: Any, state: Any, rounds: Sequence[Round], wires: int) -> Origin:
-    """The checked origin, given the reference's rounds."""
-    if conserved is not None:
-        numbers = tuple(_charge(entry, wires) for entry in conserved["numbers"])
-        conserved = Conserved(_group(conserved["stabilisers"], wires), numbers)
-    reference = None if state is None else Reference(_state(state, wires), rounds)
-    if reference and not rounds:
+def conserved_from_json(entry: Any, wires: int) -> Conserved | None:
+    """The checked inverse of `conserved_to_json`."""
+    if entry is None:
+        return None
+    numbers = tuple(_charge(number, wires) for number in entry["numbers"])
+    return Conserved(_group(entry["stabilisers"], wires), numbers)
+
+
+def reference_from_json(state: Any, rounds: Sequence[Round], wires: int) -> Reference | None:
+    """The checked reference with this state and these rounds."""
+    if state is not None and not rounds:
         raise ValueError("its reference has no rounds.")
-    return Origin(SymmetryProof(conserved), reference)
+    return None if state is None else Reference(_state(state, wires), rounds)
 
 
 def _group(terms: dict[str, float], wires: int) -> Stabilisers:

@@ -19,7 +19,6 @@ from ..estimation.statistics import Statistics
 from ..files import PathLike
 from ..mitigation.mitigator import Mitigator
 from ..mitigation.options import Mitigation
-from ..mitigation.proof import Origin
 from ..mitigation.reference import Corrected
 from ..paulis.labels import describe
 from ..paulis.notation import read_observables
@@ -30,11 +29,11 @@ from ..povms.povm import POVM
 from . import matrices, storage
 from .foreign import ImportedShots, parse_samples, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
-from .merging import pool_imports, require_separate
+from .merging import common_reference, pool_imports, require_separate
 from .result import Progress, Result, mitigation_fields
 
 
-class Record:
+class Record(storage.Contents):
     """The raw outcomes of measuring one state, with their POVMs and calibration.
 
     Records of the same state merge with `+`.
@@ -44,21 +43,6 @@ class Record:
         duals: the duals that estimates use by default.
         backend: where it was measured; None for data from elsewhere.
     """
-
-    def __init__(
-        self,
-        wires: Iterable[Hashable],
-        rounds: Iterable[Round],
-        duals: str,
-        backend: str | None,
-        conditions: Mapping[str, Any] | None = None,
-        origin: Origin | None = None,
-        register: Sequence[Hashable] | None = None,
-    ) -> None:
-        self.wires, self.duals, self.backend = tuple(wires), duals, backend
-        self._rounds, self._conditions = tuple(rounds), conditions
-        self._origin = origin or Origin.unknown()
-        self._register = tuple(register or ())  # all the device's wires, if it named them
 
     @classmethod
     def from_counts(
@@ -122,18 +106,14 @@ class Record:
     @classmethod
     def load(cls, path: PathLike) -> "Record":
         """Read a file that `save` or a checkpoint wrote."""
-        return cls(*storage.read_record(path))
+        with storage.open_archive(path, "record") as archive:
+            if not (contents := storage.from_members(archive))._rounds:
+                raise ValueError("no round had finished.")
+        return cls(**vars(contents))
 
     def save(self, path: PathLike) -> None:
         """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
-        storage.write_archive(path, storage.to_members(self._contents))
-
-    @property
-    def _contents(self) -> storage.Contents:
-        place = self.backend, self._conditions
-        return storage.Contents(
-            self.wires, self._rounds, self.duals, *place, self._origin, self._register
-        )
+        storage.write_archive(path, storage.to_members(self))
 
     @property
     def shots(self) -> int:
@@ -189,17 +169,15 @@ class Record:
             raise ValueError("There are no observables to estimate.")
         if not isinstance(reference, bool):
             raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
-        mitigation, origin = Mitigation(symmetries, reference), self._origin
-        estimator = self._estimator(
-            read_observables(listed, self.wires), duals, covariance, executor
-        )
-        estimator = Mitigator(mitigation).projected(estimator, origin.proof, self.wires)
+        mitigation, sums = Mitigation(symmetries, reference), read_observables(listed, self.wires)
+        estimator = self._estimator(sums, duals, covariance, executor)
+        estimator = Mitigator(mitigation).projected(estimator, self._proof, self.wires)
         if reference:
-            if origin.reference is None:
+            if self._reference is None:
                 raise ValueError(
                     "The record has no reference. Measure on a device with reference=True."
                 )
-            estimator = Corrected(estimator, origin.reference)
+            estimator = Corrected(estimator, self._reference)
         with self._explained(symmetries is not None):
             estimator.check(self._rounds, is_complete=True)
             results = to_results(self, listed, estimator, bool(mitigation))
@@ -223,15 +201,14 @@ class Record:
 
     def with_calibration(self, calibration: Calibration | None) -> "Record":
         """The same data under another calibration, or under none."""
-        origin = self._origin.with_detector(calibration)
         if calibration is not None:
             calibration.require_fit(self.backend, self._conditions)
-            for measured in (*self._rounds, *(origin.reference.rounds if origin.reference else ())):
+            for measured in self._all_rounds:
                 for site, stage in zip(measured.sites, measured.stages, strict=True):
                     calibration.response(site, stage)
-        rounds = (replace(measured, detector=calibration) for measured in self._rounds)
-        place = self.backend, self._conditions
-        return Record(self.wires, rounds, self.duals, *place, origin, self._register)
+        rounds = [replace(measured, detector=calibration) for measured in self._all_rounds]
+        reference = self._reference and replace(self._reference, rounds=rounds[self.rounds :])
+        return replace(self, _rounds=rounds[: self.rounds], _reference=reference)
 
     def __add__(self, other: "Record") -> "Record":
         if not isinstance(other, Record):
@@ -245,17 +222,17 @@ class Record:
             rounds += [replace(r, weight=r.weight * scale) for r in record._rounds]
         # Duals learn only from earlier rounds, which a warm start cannot have depended on.
         rounds.sort(key=lambda measured: measured.time)
-        rounds = with_latest(rounds)
         backends = dict.fromkeys(filter(None, (self.backend, other.backend)))
         conditions = self._conditions if self._conditions == other._conditions else None
         return Record(
             self.wires,
-            pool_imports(rounds),
+            pool_imports(with_latest(rounds)),
             self.duals,
             " and ".join(backends) or None,
             conditions,
-            self._origin & other._origin,
-            tuple(dict.fromkeys(self._register + other._register)),
+            self._proof & other._proof,
+            common_reference(self._reference, other._reference),
+            tuple(dict.fromkeys([*self._register, *other._register])),
         )
 
     def __repr__(self) -> str:

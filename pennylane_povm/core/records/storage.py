@@ -5,7 +5,8 @@ import zipfile
 import zlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from .. import limits
 from ..calibration import storage as calibration_storage
@@ -23,7 +24,8 @@ from ..files import (
     parse_json,
     reading,
 )
-from ..mitigation.proof import Origin
+from ..mitigation.proof import SymmetryProof
+from ..mitigation.reference import Reference
 from . import mitigation_storage, round_storage
 
 FORMAT = "pennylane-povm record"
@@ -31,22 +33,28 @@ VERSION = 3
 _HEADER = "record.json"
 
 
-class Contents(NamedTuple):
-    """What a file holds. Only checkpoints may have no rounds."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents:
+    """What a record holds, and so its file. Only checkpoints may have no rounds."""
 
     wires: tuple[Hashable, ...]
-    rounds: Sequence[Round]
+    _rounds: Sequence[Round]
     duals: str
     backend: str | None
-    conditions: Mapping[str, Any] | None  # the sampler options that change the readout
-    origin: Origin = Origin.unknown()
-    register: tuple[Hashable, ...] = ()  # all the device's wires, if they are known
+    _conditions: Mapping[str, Any] | None = None  # the sampler options that change the readout
+    _proof: SymmetryProof = field(default_factory=lambda: SymmetryProof(None))
+    _reference: Reference | None = None
+    _register: Sequence[Hashable] = ()  # all the device's wires, if it named them
+
+    @property
+    def _all_rounds(self) -> list[Round]:
+        """Its own, and then those of its reference."""
+        return [*self._rounds, *(self._reference.rounds if self._reference else ())]
 
 
 def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
     """The members of an archive that holds these contents, in a folder if one is named."""
-    reference = contents.origin.reference
-    rounds = [*contents.rounds, *(reference.rounds if reference else ())]
+    rounds, own, reference = contents._all_rounds, len(contents._rounds), contents._reference
     detectors = [measured.detector for measured in rounds]
     calibrations = list(dict.fromkeys(d for d in detectors if isinstance(d, Calibration)))
     entries = [round_storage.to_json(measured, calibrations) for measured in rounds]
@@ -54,18 +62,15 @@ def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
         "format": FORMAT,
         "version": VERSION,
         "wires": label_to_json(contents.wires),
-        "register": label_to_json(contents.register),
+        "register": label_to_json(tuple(contents._register)),
         "duals": contents.duals,
         "backend": contents.backend,
-        "conditions": contents.conditions and dict(contents.conditions),
+        "conditions": contents._conditions and dict(contents._conditions),
         "calibrations": [calibration._to_json() for calibration in calibrations],
-        "rounds": entries[: len(contents.rounds)],
-        "conserved": mitigation_storage.conserved_to_json(contents.origin.proof.if_possible()),
+        "rounds": entries[:own],
+        "conserved": mitigation_storage.conserved_to_json(contents._proof.if_possible()),
         "reference": reference
-        and {
-            "state": mitigation_storage.state_to_json(reference.state),
-            "rounds": entries[len(contents.rounds) :],
-        },
+        and {"state": mitigation_storage.state_to_json(reference.state), "rounds": entries[own:]},
     }
     members = {f"{folder}{_HEADER}": json.dumps(header).encode()}
     for index, measured in enumerate(rounds):
@@ -103,14 +108,6 @@ def read_json(archive: zipfile.ZipFile, name: str = _HEADER) -> Any:
         return parse_json(member.read(MOST_JSON_BYTES + 1))
 
 
-def read_record(path: PathLike) -> Contents:
-    """The checked contents of a file that holds data."""
-    with open_archive(path, "record") as archive:
-        if not (contents := from_members(archive)).rounds:
-            raise ValueError("no round had finished.")
-    return contents
-
-
 def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
     """The inverse of `to_members`, for any version."""
     header = read_json(archive, folder + _HEADER)
@@ -137,6 +134,10 @@ def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
     ]
     duals = require_choice("duals", header["duals"], DUALS)
     conditions = header.get("conditions") and dict(header["conditions"])
-    conserved = header.get("conserved")
-    origin = mitigation_storage.from_json(conserved, reference["state"], rounds[own:], len(wires))
-    return Contents(wires, rounds[:own], duals, header["backend"], conditions, origin, register)
+    proof = SymmetryProof(
+        mitigation_storage.conserved_from_json(header.get("conserved"), len(wires))
+    )
+    known = mitigation_storage.reference_from_json(reference["state"], rounds[own:], len(wires))
+    return Contents(
+        wires, rounds[:own], duals, header["backend"], conditions, proof, known, register
+    )
