@@ -15,7 +15,7 @@ _ENOUGH_SHOTS = 5_000  # to learn from; older rounds would only blur a state tha
 _MOST_CIRCUITS, _MOST_OUTCOMES = 1_000, 10**8  # for one question
 
 
-class Recollection(NamedTuple):
+class WarmStart(NamedTuple):
     """What is known of a circuit from an earlier evaluation.
 
     Attributes:
@@ -28,7 +28,7 @@ class Recollection(NamedTuple):
     cost: float | None = None
 
 
-class _Known(NamedTuple):
+class _Entry(NamedTuple):
     structure: Hashable
     parameters: np.ndarray
     rounds: Sequence[Round]
@@ -40,17 +40,17 @@ class Memory:
     """The planner of some observables, and their latest evaluations, oldest first."""
 
     planner: Planner
-    _known: list[_Known] = field(default_factory=list)
+    _entries: list[_Entry] = field(default_factory=list)
 
-    def recall(self, circuits: Sequence[Circuit]) -> list[Recollection]:
+    def warm_starts(self, circuits: Sequence[Circuit]) -> list[WarmStart]:
         """For each circuit, the data of the nearest one that was measured, if it is near."""
         if self.planner.shares_povm(len(circuits)):  # they go on from the unshifted circuit's
-            latest = Recollection(self._known[-1].rounds, 0.0) if self._known else Recollection()
+            latest = WarmStart(self._entries[-1].rounds, 0.0) if self._entries else WarmStart()
             return [latest] * len(circuits)
         return [
-            Recollection()
+            WarmStart()
             if index is None
-            else Recollection(self._known[index].rounds, distance, self._known[index].cost)
+            else WarmStart(self._entries[index].rounds, distance, self._entries[index].cost)
             for index, distance in self._nearest(circuits)
         ]
 
@@ -63,22 +63,24 @@ class Memory:
         nearest = [index for index, _ in self._nearest(circuits)]
         added = []
         for circuit, own, cost, index in zip(circuits, rounds, costs, nearest, strict=True):
-            kept = [*(() if index is None else self._known[index].rounds), *own][-TRAINING_ROUNDS:]
+            kept = [*(() if index is None else self._entries[index].rounds), *own][
+                -TRAINING_ROUNDS:
+            ]
             while sum(measured.shots for measured in kept[1:]) >= _ENOUGH_SHOTS:
                 del kept[0]
             if index is not None:  # heavy tails make one evaluation's variance erratic
-                cost = (cost + self._known[index].cost) / 2
-            added.append(_Known(circuit.structure, circuit.parameters, kept, cost))
-        known = [entry for index, entry in enumerate(self._known) if index not in nearest] + added
+                cost = (cost + self._entries[index].cost) / 2
+            added.append(_Entry(circuit.structure, circuit.parameters, kept, cost))
+        known = [entry for index, entry in enumerate(self._entries) if index not in nearest] + added
         sizes = np.cumsum([sum(r.shots * len(r.sites) for r in k.rounds) for k in known[::-1]])
-        self._known = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
+        self._entries = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
 
     def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
         alike: dict[Hashable, list[int]] = {}
-        for index, known in enumerate(self._known):
+        for index, known in enumerate(self._entries):
             alike.setdefault(known.structure, []).append(index)
         tables = {
-            key: np.array([self._known[i].parameters for i in own]) for key, own in alike.items()
+            key: np.array([self._entries[i].parameters for i in own]) for key, own in alike.items()
         }
         found: list[tuple[int | None, float]] = []
         for circuit in circuits:

@@ -20,13 +20,13 @@ from ..estimation.rounds import Round
 from .allocation import pool_shots
 from .journal import Journal
 from .measuring import Measured, PendingRound, measure, overhead_of
-from .memory import Recollection
+from .memory import WarmStart
 from .sampler import Workload
 from .schedule import Evidence, Pooled
 from .steps import Step
 from .store import RunState, Store
 from .tasks import Task
-from .timetable import Timetable, Turn
+from .timetable import Portion, Timetable
 
 _ASSESSED_CIRCUITS = 8  # of a run, to learn what it needs of the calibration
 
@@ -46,12 +46,12 @@ class Run:
         self,
         tasks: Sequence[Task],
         planner: Planner,
-        recalled: Sequence[Recollection],
+        warm_starts: Sequence[WarmStart],
         calibrator: Calibrator,
         store: Store,
         entropy: int,
     ) -> None:
-        self.tasks, self._planner, self._recalled = tasks, planner, recalled
+        self.tasks, self._planner, self._warm_starts = tasks, planner, warm_starts
         self._calibrator, self._store, self._sampler = calibrator, store, tasks[0].setup.sampler
         self._circuits, self._sites = [task.placed for task in tasks], tasks[0].placed.sites
         schedules = [task.problem.schedule for task in tasks]
@@ -61,7 +61,7 @@ class Run:
         calibrator.check(self._sites, planner.start.stages, planner.moves_bases)
 
         weights = [own.weight if isinstance(own, Pooled) else None for own in schedules]
-        budgets = pool_shots(shots, weights, [past.cost for past in recalled])
+        budgets = pool_shots(shots, weights, [past.cost for past in warm_starts])
         self.state = store.get(tasks) or RunState(entropy, budgets, self._sites, [[]] * len(tasks))
         options = tasks[0].setup.options
         self.timetable = Timetable(
@@ -69,7 +69,7 @@ class Run:
             planner,
             options.adaptation if self._schedule.has_rounds else None,
             self.state.budgets,
-            [sum(measured.shots for measured in past.rounds) for past in recalled],
+            [sum(measured.shots for measured in past.rounds) for past in warm_starts],
             None if options.shots_per_setting == "auto" else int(options.shots_per_setting),
             self._schedule.likely_shots if self._schedule.precision else None,
         )
@@ -77,7 +77,7 @@ class Run:
         borrows = all(own.borrows for own in schedules) and not planner.shares_povm(len(tasks))
         self.estimators = [
             task.estimator.learning_from(past.rounds) if borrows else task.estimator
-            for task, past in zip(tasks, recalled, strict=True)
+            for task, past in zip(tasks, warm_starts, strict=True)
         ]
         self.journal = Journal(dict(self.state.jobs), save=self._save, is_durable=store.is_durable)
         self.workload = Workload()
@@ -106,56 +106,62 @@ class Run:
         if (step := self._next_step()) is None:
             return None
         rounds, spent = self.state.rounds, self._evidence.spent
-        number, turns = len(rounds[self.timetable.leader]), self.timetable.turns(step, spent)
+        number, portions = len(rounds[self.timetable.leader]), self.timetable.portions(step, spent)
         if step.same_design:
-            designs = [Design.of(rounds[t.circuit][-1], self._planner.start) for t in turns]
+            designs = [Design.of(rounds[t.circuit][-1], self._planner.start) for t in portions]
         else:
             with serial_blas():
-                designs = self._designs(turns)
-            turns = self.timetable.turns(self._next_step(designs[0].gain) or step, spent)
+                designs = self._designs(portions)
+            portions = self.timetable.portions(self._next_step(designs[0].gain) or step, spent)
         if not number:
             self._calibrator.begin(designs[0].povm.stages)
         self._calibrator.expire()
         need = self._calibrator.ledger.recall(self._question)
         if number and self._follows_need:
             need = self._need(designs[0].gain)
-        return self._draw(designs, turns, need, self._rng(number))
+        return self._draw(designs, portions, need, self._rng(number))
 
     def _next_step(self, gain: float = 1.0) -> Step | None:
         return self._schedule.next_step(self.timetable, self._evidence, gain)
 
-    def _designs(self, turns: Sequence[Turn]) -> list[Design]:
+    def _designs(self, portions: Sequence[Portion]) -> list[Design]:
         found: dict[Hashable, Design] = {}
         designs = []
-        for turn in turns:
-            own = self.state.rounds[turn.circuit]
-            past = Recollection(own) if own else self._recalled[turn.circuit]
-            key = id(past.rounds), self._planner.fixes_settings and turn.shots
+        for portion in portions:
+            own = self.state.rounds[portion.circuit]
+            past = WarmStart(own) if own else self._warm_starts[portion.circuit]
+            key = id(past.rounds), self._planner.fixes_settings and portion.shots
             if key not in found:
-                targets = self.estimators[turn.circuit].design_targets(past.rounds)
+                targets = self.estimators[portion.circuit].design_targets(past.rounds)
                 planner = self._planner.aimed_at(targets) if past.rounds else self._planner
-                found[key] = planner.propose(self._outlook(turn, past))
+                found[key] = planner.propose(self._outlook(portion, past))
             designs.append(found[key])
         return designs
 
-    def _outlook(self, turn: Turn, past: Recollection) -> Outlook:
+    def _outlook(self, portion: Portion, past: WarmStart) -> Outlook:
         # Tilting takes a second for each circuit, which the many of a gradient would not repay.
         may_tilt = len(self.tasks) == 1 and self._calibrator.has_model(self._sites)
-        later, patient = turn.step.later * turn.repeats, self._schedule.is_patient
-        return Outlook(past.rounds, turn.shots, later, turn.unit, past.distance, may_tilt, patient)
+        later, patient = portion.step.later * portion.repeats, self._schedule.is_patient
+        return Outlook(
+            past.rounds, portion.shots, later, portion.unit, past.distance, may_tilt, patient
+        )
 
     def _draw(
-        self, designs: Sequence[Design], turns: Sequence[Turn], need: Need, rng: np.random.Generator
+        self,
+        designs: Sequence[Design],
+        portions: Sequence[Portion],
+        need: Need,
+        rng: np.random.Generator,
     ) -> PendingRound:
         calibrator, placed, blanks = self._calibrator, self._circuits[0], {}
-        for turn, design in zip(turns, designs, strict=True):
-            given = sum(measured.weight for measured in self.state.rounds[turn.circuit])
+        for portion, design in zip(portions, designs, strict=True):
+            given = sum(measured.weight for measured in self.state.rounds[portion.circuit])
             settings, weight = (
-                draw(design, turn.shots, turn.unit, rng),
-                turn.step.weighed(given, design.worth),
+                draw(design, portion.shots, portion.unit, rng),
+                portion.step.weighed(given, design.worth),
             )
-            blanks[turn.circuit] = Round(*settings, weight, self._sites, calibrator.calibration)
-        leader = next(turn for turn in turns if turn.circuit == self.timetable.leader)
+            blanks[portion.circuit] = Round(*settings, weight, self._sites, calibrator.calibration)
+        leader = next(portion for portion in portions if portion.circuit == self.timetable.leader)
         if calibrator.can_top_up:
             # A precision's own demand can wait for its last round, which knows best.
             least, budget = 0 if leader.step.later else leader.step.calibration_shots, leader.shots
@@ -164,7 +170,7 @@ class Run:
         else:
             budget, stages = (
                 (calibrator.plan and calibrator.plan.shots) or 0,
-                blanks[turns[0].circuit].stages,
+                blanks[portions[0].circuit].stages,
             )
             done = (self._evidence.spent[leader.circuit] + leader.shots) / self.timetable.shots
             progress = 1.0 if self._schedule.precision else done
@@ -252,10 +258,10 @@ class Rehearsal(Run):
     def _next_step(self, gain: float = 1.0) -> Step | None:
         return self.timetable.step_after(self._evidence.spent)
 
-    def _designs(self, turns: Sequence[Turn]) -> list[Design]:
-        outlook = self._outlook(max(turns, key=lambda turn: turn.shots), Recollection())
+    def _designs(self, portions: Sequence[Portion]) -> list[Design]:
+        outlook = self._outlook(max(portions, key=lambda portion: portion.shots), WarmStart())
         earlier = self._evidence.spent[self.timetable.leader]
-        return [self._planner.sketch(outlook, earlier)] * len(turns)
+        return [self._planner.sketch(outlook, earlier)] * len(portions)
 
     def _need(self, gain: float = 1.0) -> Need:
         return Need.most(self._sites)

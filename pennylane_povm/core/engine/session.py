@@ -23,7 +23,7 @@ from ..povms.povm import POVM
 from ..povms.request import Placed
 from ..records.record import Record
 from .journal import Journal
-from .memory import Memory, Recollection
+from .memory import Memory, WarmStart
 from .options import Options
 from .outcome import Outcome, Overhead
 from .plan import Plan
@@ -172,10 +172,8 @@ class Session:
             calibrator = Calibrator(plan, self.sampler.backend, self.sampler.conditions)
             stages, journal = POVM.starting(families).stages, Journal()
             probes = calibrator.probes(placed, stages, plan.shots or 0, 1.0, 0, self.rng)
-            requests, self.latest = (
-                [probe.request for probe in probes],
-                Receipt(job_ids=journal.ids),
-            )
+            requests = [probe.request for probe in probes]
+            self.latest = Receipt(job_ids=journal.ids)
             outcomes = self.sampler.run(requests, self.rng, journal)
             work = self.sampler.workload(requests)
             self.latest.charges[0] = replace(work, calibration_shots=work.shots)
@@ -227,10 +225,10 @@ class Session:
         store: Store,
         seed: int,
     ) -> Run:
-        memory, recalled = self._memory(tasks[0]), [Recollection()] * len(tasks)
+        memory, warm_starts = self._memory(tasks[0]), [WarmStart()] * len(tasks)
         if not _starts_cold(tasks[0], store):
-            recalled = memory.recall([task.problem.circuit for task in tasks])
-        return kind(tasks, memory.planner, recalled, calibrator, store, seed)
+            warm_starts = memory.warm_starts([task.problem.circuit for task in tasks])
+        return kind(tasks, memory.planner, warm_starts, calibrator, store, seed)
 
     def _memory(self, task: Task) -> Memory:
         def make() -> Memory:

@@ -74,6 +74,6 @@ def next_step(sizes: Sequence[int], left: int) -> Step | None:
     return None
 
 
-def is_warm(recalled_shots: int, shots: int) -> bool:
+def is_warm(earlier_shots: int, shots: int) -> bool:
     """Whether earlier data teaches as much as a first round would."""
-    return recalled_shots * _PILOT_SHARE >= shots
+    return earlier_shots * _PILOT_SHARE >= shots

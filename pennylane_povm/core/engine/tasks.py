@@ -111,13 +111,9 @@ class Task:
     def of_reference(self) -> "Task":
         """The task that measures its reference."""
         assert self.reference is not None
-        problem, placed = (
-            replace(self.problem, circuit=self.reference.circuit),
-            self.reference.placed,
-        )
-        return replace(
-            self, problem=problem, placed=placed, reference=None, reference_for=self.reference
-        )
+        own = self.reference
+        problem = replace(self.problem, circuit=own.circuit)
+        return replace(self, problem=problem, placed=own.placed, reference=None, reference_for=own)
 
 
 def identity_of(tasks: Sequence[Task]) -> dict[str, Any]:
@@ -173,10 +169,8 @@ class Setup:
         self, index: int, problem: Problem, families: tuple[Family, ...], placed: Placed
     ) -> Task:
         mitigator, circuit = self._mitigator(problem.mitigation), problem.circuit
-        proof, plain = (
-            mitigator.proof(circuit),
-            Estimator(problem.sums, self.options.duals, problem.targets),
-        )
+        proof = mitigator.proof(circuit)
+        plain = Estimator(problem.sums, self.options.duals, problem.targets)
         keeps_sector = mitigator.keeps_sector(circuit, proof)
         estimator, sector = mitigator.projected(plain, proof, circuit.wires), None
         if isinstance(estimator, Projected):

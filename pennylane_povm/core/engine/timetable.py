@@ -15,7 +15,7 @@ from .steps import LEAST_UNITS, Step, is_warm, next_step, round_sizes
 _AUTO_UNITS = 8_000
 
 
-class Turn(NamedTuple):
+class Portion(NamedTuple):
     """One circuit's part in a round.
 
     Its step counts units of `repeats` shots, and every setting gets a multiple of `unit`.
@@ -34,7 +34,7 @@ class Timetable:
 
     Attributes:
         adapt: None measures in one round.
-        budgets, recalled: for each circuit, its shots and those that earlier evaluations left.
+        budgets, earlier_shots: for each circuit, its shots and those that earlier evaluations left.
         shots_per_setting: None to choose it.
         likely_shots: the most that a circuit is expected to spend.
     """
@@ -43,7 +43,7 @@ class Timetable:
     planner: Planner
     adapt: Adapt | None
     budgets: Sequence[int]
-    recalled: Sequence[int]
+    earlier_shots: Sequence[int]
     shots_per_setting: int | None
     likely_shots: int | None = None
 
@@ -67,7 +67,7 @@ class Timetable:
         """The units of each of the leader's rounds, if the whole budget is spent."""
         units, planner, adapt = self.shots // self.repeats, self.planner, self.adapt
         shared = planner.shares_povm(len(self.budgets))
-        if adapt is None or shared or all(map(is_warm, self.recalled, self.budgets)):
+        if adapt is None or shared or all(map(is_warm, self.earlier_shots, self.budgets)):
             return [units]
         chosen = adapt.first_round or adapt.growth
         job_units = 0 if chosen else self.sampler.job_shots / self.repeats / len(self.budgets)
@@ -82,10 +82,10 @@ class Timetable:
         """The leader's next round, when each circuit has `spent` so many shots."""
         return next_step(self.sizes, (self.shots - spent[self.leader]) // self.repeats)
 
-    def turns(self, step: Step, spent: Sequence[int]) -> list[Turn]:
+    def portions(self, step: Step, spent: Sequence[int]) -> list[Portion]:
         """The leader's step, and the others' in proportion. One too short for it waits."""
         done = spent[self.leader] + step.units * self.repeats
-        is_last, turns = self.shots - done < self.repeats, []
+        is_last, portions = self.shots - done < self.repeats, []
         for circuit, (budget, used) in enumerate(zip(self.budgets, spent, strict=True)):
             repeats, own = self._repeats(budget), step
             if budget < self.shots:
@@ -94,8 +94,8 @@ class Timetable:
                 if own.units < LEAST_UNITS and not is_last:
                     continue
             shots = budget - used if is_last else own.units * repeats
-            turns.append(Turn(circuit, own, shots, repeats, self._unit(shots, repeats)))
-        return turns
+            portions.append(Portion(circuit, own, shots, repeats, self._unit(shots, repeats)))
+        return portions
 
     def _repeats(self, budget: int) -> int:
         likely = min(budget, self.likely_shots or budget)
