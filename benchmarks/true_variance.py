@@ -9,7 +9,7 @@ from pennylane_povm.backends.simulation.collapse import sample_state
 from pennylane_povm.core.design.design import Design
 from pennylane_povm.core.design.drawing import draw, fill
 from pennylane_povm.core.estimation.cross_fitting import split_folds, weigh_round
-from pennylane_povm.core.estimation.shots import Batch, Strata
+from pennylane_povm.core.estimation.shots import ShotChunk, Strata
 from pennylane_povm.core.povms.povm import stack_padded
 from pennylane_povm.plugin.observables import to_pauli_sums
 
@@ -55,8 +55,8 @@ def round_variance(measured, splits, state: np.ndarray, flip: float) -> float:
         setting, outcome = np.nonzero(chances > 1e-9)
         chances, sizes = chances[setting, outcome], np.bincount(setting)
         bits = np.indices([2] * len(bras), np.uint8).reshape(len(bras), -1).T[outcome]
-        batch = Batch(Strata(np.arange(len(sizes)), 0, sizes, 1), np.ones_like(setting), bits)
-        weights = np.array([split.fixed(batch)[0] for split in splits])
+        chunk = ShotChunk(Strata(np.arange(len(sizes)), 0, sizes, 1), np.ones_like(setting), bits)
+        weights = np.array([split.fixed(chunk)[0] for split in splits])
         # Shots too few to halve take the mean of both halves' weights.
         for own in np.where(fixed.expected[setting] < 4, weights.mean(axis=0), weights):
             mean, second = (np.bincount(setting, chances * own**power) for power in (1, 2))

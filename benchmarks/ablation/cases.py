@@ -61,7 +61,7 @@ def later(name: str, seed: int) -> float:
     return cost(own.estimate(20_000, seed=seed).record.estimate(other), own.solution[0])
 
 
-def skewed(name: str, seed: int) -> float:
+def misaligned(name: str, seed: int) -> float:
     """The cost by the error bar, when the readout is turned by 0.15 rad."""
     turn = {qml.noise.meas_eq(qml.sample): lambda op, **_: [qml.RY(0.15, w) for w in op.wires]}
     options = {"device": "default.mixed", "noise_model": qml.NoiseModel({}, turn), "seed": seed}
@@ -124,7 +124,7 @@ CASES = {
     "H2 flips": partial(cold, "H2", 30_000, flip=FLIP),
     "H4 flips": partial(cold, "H4", 50_000, flip=FLIP),
     "H2 6-31G flips": partial(cold, "H2 6-31G", 10_000, flip=FLIP),
-    "H2 skewed": partial(skewed, "H2"),
+    "H2 misaligned": partial(misaligned, "H2"),
     "H4 random": partial(cold, "H4", 10_000, adapt=False),
     "Heisenberg random": partial(cold, "Heisenberg", 1_500, adapt=False),
     "H2 dilation": partial(cold, "H2", 20_000, family="dilation"),

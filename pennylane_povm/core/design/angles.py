@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from ..estimation.blockwise import RESERVE_WORTH
-from ..estimation.tilted_settings import LEAST_INFORMATION, Dictionary
+from ..estimation.blockwise import RESERVE_EFFICIENCY
+from ..estimation.tilted_settings import LEAST_INFORMATION, LocalStrings
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,29 +22,31 @@ class TiltedCost:
     their squared lengths its share, which makes light settings turn as quickly as heavy ones.
     """
 
-    dictionary: Dictionary
+    strings: LocalStrings
     coefficients: np.ndarray  # (strings, observables)
     covariance: np.ndarray  # (strings, strings)
     reserve: float
 
     def __call__(self, vectors: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost h·F⁻¹h, and its gradient."""
-        dictionary, (directions, shares) = self.dictionary, from_vectors(vectors)
-        amplitudes, shots = dictionary.amplitudes(directions), (1 - self.reserve) * shares
-        precisions = np.linalg.inv(dictionary.project(self.covariance, amplitudes))
-        information = dictionary.information(shots[:, None, None] * precisions, amplitudes)
-        hits = self.reserve / 3.0 ** np.count_nonzero(dictionary.letters, axis=1)
-        information[np.diag_indices_from(information)] += RESERVE_WORTH * hits + LEAST_INFORMATION
+        strings, (directions, shares) = self.strings, from_vectors(vectors)
+        amplitudes, shots = strings.amplitudes(directions), (1 - self.reserve) * shares
+        precisions = np.linalg.inv(strings.project(self.covariance, amplitudes))
+        information = strings.information(shots[:, None, None] * precisions, amplitudes)
+        effective_shots = self.reserve / 3.0 ** np.count_nonzero(strings.letters, axis=1)
+        information[np.diag_indices_from(information)] += (
+            RESERVE_EFFICIENCY * effective_shots + LEAST_INFORMATION
+        )
         multipliers = cho_solve(cho_factor(information, check_finite=False), self.coefficients)
 
         rates, by_amplitude = np.zeros(len(shares)), np.zeros_like(amplitudes)
         for own in multipliers.T[..., None]:
-            seen = dictionary.by_support(own * amplitudes)
+            seen = strings.by_support(own * amplitudes)
             parts = np.einsum("stu,us->ts", precisions, seen)
             rates += np.sum(parts * seen, axis=0)
-            parts = parts[dictionary.support_of]
+            parts = parts[strings.support_of]
             by_amplitude -= 2 * shots * parts * (own - self.covariance @ (amplitudes * parts))
-        gradient = dictionary.pull_back(directions, by_amplitude)
+        gradient = strings.pull_back(directions, by_amplitude)
         gradient -= directions * np.sum(gradient * directions, axis=2, keepdims=True)
         gradient /= np.linalg.norm(vectors, axis=2, keepdims=True)
         by_share = (1 - self.reserve) * (rates @ shares - rates)

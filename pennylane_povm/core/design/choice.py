@@ -22,7 +22,7 @@ def choose_planner(
     projective = all(len(p.probabilities) > 1 and p.relabelling is None for p in start.locals)
     if options.optimiser == "mixture" and not projective:
         raise ValueError('optimiser="mixture" needs projective families without relabelling.')
-    has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).skew
+    has_paulis = projective and not Axes([p.ideal_effects for p in start.locals]).misalignment
     optimiser = options.optimiser
     if optimiser == "auto":
         optimiser = "mixture" if projective and duals == "learned" else "gradient"

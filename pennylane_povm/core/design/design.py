@@ -18,7 +18,7 @@ class Design:
 
     Attributes:
         stages, settings, shares: the fixed settings, as in `FixedShots`; the shares sum to 1.
-        worth: of one of its shots, beside a shot of the evaluation's later rounds.
+        efficiency: of one of its shots, beside a shot of the evaluation's later rounds.
         gain: how many times lower its variance should be than that of the round before.
     """
 
@@ -27,7 +27,7 @@ class Design:
     stages: tuple[Stage, ...] = ()
     settings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
     shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    worth: float = 1.0
+    efficiency: float = 1.0
     gain: float = 1.0
 
     @classmethod
@@ -42,7 +42,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class RoundContext:
     """The situation of the round to come.
 
     Attributes:

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..estimation.dephased import model_terms
 from ..estimation.frames import Axes
-from ..estimation.groups import group_terms, resting_letters
+from ..estimation.groups import dominant_letters, group_terms
 from ..estimation.rounds import Round, Training
 from ..estimation.states import fit_bloch
-from ..estimation.tilted_settings import whole_dictionary
+from ..estimation.tilted_settings import strings_for
 from ..paulis.sums import PauliSums, unique_rows
 from ..povms.povm import POVM
-from .design import Design, Outlook
-from .letters import cover
+from .design import Design, RoundContext
+from .letters import sorted_insertion
 from .options import Adapt
 from .pauli_design import PauliCost, PauliDesign
 from .planner import Planner
@@ -24,10 +24,13 @@ from .tilted_design import TiltedDesigner
 # The default reserve. With few groups, grouping is hard to beat, and there is little to spare.
 _RESERVE, _SMALL_RESERVE, _FEW_GROUPS = 0.05, 0.02, 20
 _RESERVE_BEFORE_TILTS = 0.25  # the Pauli settings alone can leave the state's phases open
-_SKEW_RESERVE, _MOST_RESERVE = 4.0, 0.5  # times the bases' skew, which the reserve makes up for
-# The resting basis gets at least so many times √shots: the model's error falls as 1 / its shots,
+_MISALIGNED_RESERVE, _MOST_RESERVE = (
+    4.0,
+    0.5,
+)  # times the bases' misalignment, which the reserve makes up for
+# The dominant basis gets at least so many times √shots: the model's error falls as 1 / its shots,
 # and the loss of a forced share grows with that share. It pays more if later rounds learn from it.
-_RESTING_SHOTS, _RESTING_SHOTS_TO_TEACH, _MOST_RESTING = 2.0, 10.0, 0.4
+_DOMINANT_SHOTS, _DOMINANT_SHOTS_TO_TEACH, _MOST_DOMINANT = 2.0, 10.0, 0.4
 _LEAST_TRAINING = 30  # shots; a model from fewer is no better than none
 _COVER_PASSES = 20  # only a limit on circuits is worth them
 # On the benchmarks' molecules and spin models, twice as much of any of these gains under 3%.
@@ -36,8 +39,8 @@ _EXTRA_SETTINGS, _LEAST_EXTRA = 0.5, 30  # beyond the cover, in proportion and a
 # In a hurry, a design serves while the parameters travel this far, at a least pace for each call.
 _TRAVEL, _LEAST_PACE = 0.08, 0.005
 _MOST_TILTED_OBSERVABLES = 16  # each adds to the work of every step
-# What a shot is typically worth there, if it has no model or no tilts and later shots will.
-_BLIND_WORTH, _UNTILTED_WORTH = 0.4, 0.25
+# What a shot is typically efficiency there, if it has no model or no tilts and later shots will.
+_PRIOR_EFFICIENCY, _UNTILTED_EFFICIENCY = 0.4, 0.25
 
 
 class Designer(Planner):
@@ -50,9 +53,9 @@ class Designer(Planner):
     ) -> None:
         super().__init__(start, sums, options, duals, circuits)
         self._sums = replace(sums, coefficients=sums.coefficients / sums.largest.max())
-        letters = cover(sums.letters, np.abs(sums.coefficients))
+        letters = sorted_insertion(sums.letters, np.abs(sums.coefficients))
         if circuits is not None and len(letters) > circuits:
-            letters = cover(sums.letters, np.abs(sums.coefficients), _COVER_PASSES)
+            letters = sorted_insertion(sums.letters, np.abs(sums.coefficients), _COVER_PASSES)
             if len(letters) > circuits:
                 raise ValueError(
                     f"circuits={circuits} is too few: the observables need {len(letters)}."
@@ -60,31 +63,35 @@ class Designer(Planner):
         self._cover = PauliDesign(np.where(letters, letters, np.uint8(3)), np.ones(len(letters)))
         reserve = options.reserve or (_SMALL_RESERVE if len(letters) <= _FEW_GROUPS else _RESERVE)
         self._reserve = reserve if circuits is None else 0.0
-        self._blind: dict[float, Design] = {}  # by the share of the resting basis
+        self._prior_designs: dict[float, Design] = {}  # by the share of the dominant basis
         self._chance = np.random.default_rng(0)
 
-    def propose(self, outlook: Outlook) -> Design:
-        if self._keeps_design(outlook):
-            return replace(Design.of(outlook.history[-1], self.start), reserve=self._reserve)
-        training = Training.of(outlook.history if self._learns else ())
-        tilts_later = self._can_tilt(outlook, outlook.later_shots)
+    def propose(self, context: RoundContext) -> Design:
+        if self._keeps_design(context):
+            return replace(Design.of(context.history[-1], self.start), reserve=self._reserve)
+        training = Training.of(context.history if self._learns else ())
+        tilts_later = self._can_tilt(context, context.later_shots)
         if training.shots < _LEAST_TRAINING:
-            design = self._blind_design(outlook)
+            design = self._prior_design(context)
             if tilts_later and design.reserve:
                 design = replace(design, reserve=max(design.reserve, _RESERVE_BEFORE_TILTS))
-        elif self._tilter and self._can_tilt(outlook, outlook.shots):
-            pauli = self._pauli_design(outlook, training)
-            return self._tilter.propose(self._sums, outlook, training, pauli)
-        elif self.circuits and outlook.distance is None and outlook.history[-1].is_tilted:
-            return Design.of(outlook.history[-1], self.start)
+        elif self._tilter and self._can_tilt(context, context.shots):
+            pauli = self._pauli_design(context, training)
+            return self._tilter.propose(self._sums, context, training, pauli)
+        elif self.circuits and context.distance is None and context.history[-1].is_tilted:
+            return Design.of(context.history[-1], self.start)
         else:
-            design = self._pauli_design(outlook, training)
-        return replace(design, worth=design.worth * _UNTILTED_WORTH) if tilts_later else design
+            design = self._pauli_design(context, training)
+        return (
+            replace(design, efficiency=design.efficiency * _UNTILTED_EFFICIENCY)
+            if tilts_later
+            else design
+        )
 
-    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
-        if self._tilter and earlier_shots and self._can_tilt(outlook, outlook.shots):
+    def sketch(self, context: RoundContext, earlier_shots: int) -> Design:
+        if self._tilter and earlier_shots and self._can_tilt(context, context.shots):
             return self._tilter.sketch(self._reserve)
-        return self.propose(outlook)
+        return self.propose(context)
 
     def least_repeats(self, shots: int) -> int:
         return 1
@@ -94,64 +101,66 @@ class Designer(Planner):
         """None if tilts are of no use, or out of reach."""
         wanted = self._learns and self._options.optimiser == "auto" and len(self._cover.shares) > 1
         few = len(self._sums) <= _MOST_TILTED_OBSERVABLES
-        dictionary = whole_dictionary(self._sums) if wanted and few else None
-        if dictionary is None:
+        strings = strings_for(self._sums) if wanted and few else None
+        if strings is None:
             return None
-        return TiltedDesigner(self.start, dictionary, self._cover.letters)
+        return TiltedDesigner(self.start, strings, self._cover.letters)
 
-    def _keeps_design(self, outlook: Outlook) -> bool:
+    def _keeps_design(self, context: RoundContext) -> bool:
         """Whether the last design will do. Renewing it by chance needs no record of its age."""
-        if not outlook.is_hurried or self._axes(outlook.history).skew:
+        if not context.is_hurried or self._axes(context.history).misalignment:
             return False
-        last = outlook.history[-1]
-        alike = last.shots * 2 > outlook.shots and (outlook.may_tilt or not last.is_tilted)
-        return alike and self._chance.random() * _TRAVEL > max(outlook.distance or 0, _LEAST_PACE)
+        last = context.history[-1]
+        alike = last.shots * 2 > context.shots and (context.may_tilt or not last.is_tilted)
+        return alike and self._chance.random() * _TRAVEL > max(context.distance or 0, _LEAST_PACE)
 
-    def _can_tilt(self, outlook: Outlook, shots: int) -> bool:
-        if not outlook.may_tilt or self._tilter is None or self._axes(outlook.history).skew:
+    def _can_tilt(self, context: RoundContext, shots: int) -> bool:
+        if not context.may_tilt or self._tilter is None or self._axes(context.history).misalignment:
             return False
-        used, tilted = self._used(outlook)
+        used, tilted = self._used(context)
         needed = max(len(used), len(self._cover.shares) + 1) + tilted + self._tilter.count
-        return self._tilter.pays(shots, outlook.unit) and needed <= (self.circuits or needed)
+        return self._tilter.pays(shots, context.unit) and needed <= (self.circuits or needed)
 
-    def _blind_design(self, outlook: Outlook) -> Design:
-        share = self._resting_share(outlook)
-        if share not in self._blind:
+    def _prior_design(self, context: RoundContext) -> Design:
+        share = self._dominant_share(context)
+        if share not in self._prior_designs:
             design = self._pauli_design(
-                replace(outlook, history=(), distance=None), Training([], [])
+                replace(context, history=(), distance=None), Training([], [])
             )
-            self._blind[share] = replace(
-                design, worth=_BLIND_WORTH if self._learns else 1.0, gain=1.0
+            self._prior_designs[share] = replace(
+                design, efficiency=_PRIOR_EFFICIENCY if self._learns else 1.0, gain=1.0
             )
-        return self._blind[share]
+        return self._prior_designs[share]
 
-    def _pauli_design(self, outlook: Outlook, training: Training) -> Design:
-        wires, axes = len(self.start.locals), self._axes(outlook.history)
+    def _pauli_design(self, context: RoundContext, training: Training) -> Design:
+        wires, axes = len(self.start.locals), self._axes(context.history)
         bloch = fit_bloch(training, wires)
         # Circuits start in the Z basis, so that is the one to sample while nothing is known.
         guessing = self._learns and not training.shots
-        groups = group_terms(self._sums, bytes([3] * wires) if guessing else resting_letters(bloch))
+        groups = group_terms(
+            self._sums, bytes([3] * wires) if guessing else dominant_letters(bloch)
+        )
         correlated = len(groups.starts) <= len(groups.sums.coefficients) or bool(groups.lumps)
         covariance = model_terms(groups, training, bloch, axes).covariance
-        cost = PauliCost(groups, covariance, correlated * self._resting_share(outlook))
+        cost = PauliCost(groups, covariance, correlated * self._dominant_share(context))
 
-        covering, (used, tilted) = len(self._cover.shares), self._used(outlook)
+        covering, (used, tilted) = len(self._cover.shares), self._used(context)
         extra = self._options.components or max(int(_EXTRA_SETTINGS * covering), _LEAST_EXTRA)
         if self.circuits is not None:
             # A design without a model leaves the spare circuits to later ones, if there are any.
-            saving = outlook.later_shots and not training.shots
+            saving = context.later_shots and not training.shots
             extra = min(1 if saving else extra, self.circuits - tilted - covering)
-        sweeps = _SWEEPS if outlook.distance is None else _WARM_SWEEPS
-        found, before = cost.descend(self._seed(outlook.history), sweeps, covering + extra, used)
+        sweeps = _SWEEPS if context.distance is None else _WARM_SWEEPS
+        found, before = cost.descend(self._seed(context.history), sweeps, covering + extra, used)
         reserve = self._reserve and max(
-            self._reserve, min(_SKEW_RESERVE * axes.skew, _MOST_RESERVE)
+            self._reserve, min(_MISALIGNED_RESERVE * axes.misalignment, _MOST_RESERVE)
         )
         settings, gain = found.letters - 1, before / found.cost
         return Design(self.start, reserve, self.start.stages, settings, found.shares, gain=gain)
 
-    def _resting_share(self, outlook: Outlook) -> float:
-        factor = _RESTING_SHOTS_TO_TEACH if outlook.later_shots else _RESTING_SHOTS
-        return self._learns * round(min(factor / np.sqrt(outlook.shots), _MOST_RESTING), 2)
+    def _dominant_share(self, context: RoundContext) -> float:
+        factor = _DOMINANT_SHOTS_TO_TEACH if context.later_shots else _DOMINANT_SHOTS
+        return self._learns * round(min(factor / np.sqrt(context.shots), _MOST_DOMINANT), 2)
 
     def _axes(self, history: Sequence[Round]) -> Axes:
         """What the Pauli bases measure, by the latest calibration."""
@@ -165,11 +174,11 @@ class Designer(Planner):
                 return PauliDesign(fixed.settings + 1, fixed.expected)
         return self._cover
 
-    def _used(self, outlook: Outlook) -> tuple[np.ndarray, int]:
+    def _used(self, context: RoundContext) -> tuple[np.ndarray, int]:
         """Under a limit on circuits: the Pauli settings used so far, and the number of others."""
         letters, tilted = [self._cover.letters[:0]], {}
-        limited = self.circuits is not None and outlook.distance is None
-        for fixed in (measured.fixed for measured in outlook.history if limited):
+        limited = self.circuits is not None and context.distance is None
+        for fixed in (measured.fixed for measured in context.history if limited):
             if fixed and fixed.is_tilted:
                 tilted[fixed.stages[0].key] = len(fixed.settings)
             elif fixed:

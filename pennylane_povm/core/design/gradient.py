@@ -16,7 +16,7 @@ from ..povms.effects import MIXED_STATE, completeness
 from ..povms.family import Family
 from ..povms.povm import POVM, LocalPOVM
 from ..povms.stage import StageNoise
-from .design import Design, Outlook
+from .design import Design, RoundContext
 from .planner import Planner
 from .second_moment import moment_tensors, predicted_variance
 
@@ -27,8 +27,8 @@ _LEAST_COMPLETENESS = 0.01  # a thirtieth of the best; below it, weights reach t
 _HEDGE_SHOTS, _LEAST_HEDGE = 4.0, 1e-3
 _MOST_KURTOSIS = 50  # one outlier must not undo all adaptation
 _STEP_FRACTIONS = (1.0, 0.5, 0.25)
-# A shot's worth grows with the shots before it, in first rounds, roughly as the paper's curves do.
-_FIRST_WORTH, _HALF_WORTH_ROUNDS = 0.075, 4.0
+# A shot's efficiency grows with the shots before it, in first rounds, as in the paper's curves.
+_FIRST_EFFICIENCY, _HALF_EFFICIENCY_ROUNDS = 0.075, 4.0
 
 
 class GradientPlanner(Planner):
@@ -36,26 +36,30 @@ class GradientPlanner(Planner):
 
     growth, moves_bases = 1.6, True
 
-    def propose(self, outlook: Outlook) -> Design:
-        before = sum(measured.shots for measured in outlook.history)
-        first = outlook.history[0].shots if outlook.history else outlook.shots
-        typical = before + outlook.shots + outlook.later_shots / 2
-        worth = _worth(before / first) / _worth(typical / first)
-        last = outlook.history[-1] if outlook.history else None
+    def propose(self, context: RoundContext) -> Design:
+        before = sum(measured.shots for measured in context.history)
+        first = context.history[0].shots if context.history else context.shots
+        typical = before + context.shots + context.later_shots / 2
+        efficiency = _efficiency(before / first) / _efficiency(typical / first)
+        last = context.history[-1] if context.history else None
         if last is None or last.random is None or len(last.random.counts) > 1:
-            return Design(self.start, worth=worth)
-        training = Training.of(outlook.history[-3:] if self._learns else ())
+            return Design(self.start, efficiency=efficiency)
+        training = Training.of(context.history[-3:] if self._learns else ())
         bloch = fit_bloch(training, len(last.sites))
-        return Design(improve_product(last, self._sums, bloch, self._options.step), worth=worth)
+        return Design(
+            improve_product(last, self._sums, bloch, self._options.step), efficiency=efficiency
+        )
 
-    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
+    def sketch(self, context: RoundContext, earlier_shots: int) -> Design:
         nudge = np.log1p(earlier_shots) / 100  # any other POVM needs its own tomography
         moved = [replace(local, parameters=local.parameters + nudge) for local in self.start.locals]
         return Design(POVM.product(moved))
 
 
-def _worth(rounds: float) -> float:
-    return (rounds + _FIRST_WORTH * _HALF_WORTH_ROUNDS) / (rounds + _HALF_WORTH_ROUNDS)
+def _efficiency(rounds: float) -> float:
+    return (rounds + _FIRST_EFFICIENCY * _HALF_EFFICIENCY_ROUNDS) / (
+        rounds + _HALF_EFFICIENCY_ROUNDS
+    )
 
 
 def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: float) -> POVM:

@@ -11,7 +11,7 @@ _MOST_WORK = 1e9  # comparisons of a term with a setting in one sweep: about a s
 _GOLDEN = 0.618033988749895  # its multiples spread evenly, and stand in for random offsets
 
 
-def cover(letters: np.ndarray, sizes: np.ndarray, passes: int = 0) -> np.ndarray:
+def sorted_insertion(letters: np.ndarray, sizes: np.ndarray, passes: int = 0) -> np.ndarray:
     """Settings (settings, wires) that measure every string, with 0 where any letter will do.
 
     This is sorted insertion by `sizes`. Further `passes` insert the groups again in another order,
@@ -92,7 +92,7 @@ def _exchange(
         tally(index, -1)
         share = shares[index]
         for term in range(count):
-            # A ghost that no other setting sees is of no use.
+            # An auxiliary string that no other setting sees is of no use.
             shared = weights[term] * share / (seen[term] * (seen[term] + share))
             gains[term] = shared if watchers[term] else 0.0
         indispensable = required & (watchers == 0)

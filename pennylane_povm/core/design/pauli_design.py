@@ -30,12 +30,12 @@ class PauliDesign:
 class PauliCost:
     """Shots × the summed variance of grouped terms, as a function of Pauli settings.
 
-    The setting of all resting letters keeps `resting_share`, as the model learns from it alone.
+    The setting of all dominant letters keeps `dominant_share`, as the model learns from it alone.
     """
 
     groups: Groups
     covariance: BlockDiagonal
-    resting_share: float
+    dominant_share: float
 
     def descend(
         self, design: PauliDesign, sweeps: int, most: int, kept: np.ndarray
@@ -46,9 +46,9 @@ class PauliCost:
         """
         groups, coefficients = self.groups, self.groups.sums.coefficients
         wanted = groups.sums.letters[list(groups.lumps)]
-        if self.resting_share:
-            kept, wanted = (np.vstack([groups.resting, own]) for own in (kept, wanted))
-        wanted = np.unique(np.where(wanted, wanted, groups.resting), axis=0)
+        if self.dominant_share:
+            kept, wanted = (np.vstack([groups.dominant, own]) for own in (kept, wanted))
+        wanted = np.unique(np.where(wanted, wanted, groups.dominant), axis=0)
         added = wanted[~_among(wanted, design.letters)][: max(most - len(design.shares), 0)]
         shares = np.append(design.shares, np.full(len(added), design.shares.mean()))
         design = PauliDesign(np.vstack([design.letters, added]), shares)
@@ -69,8 +69,8 @@ class PauliCost:
             design, coverage = changed, seen
         return design, first_cost
 
-    def _is_resting(self, design: PauliDesign) -> np.ndarray:
-        return np.all(design.letters == self.groups.resting, axis=1)
+    def _is_dominant(self, design: PauliDesign) -> np.ndarray:
+        return np.all(design.letters == self.groups.dominant, axis=1)
 
     def _balance(self, design: PauliDesign) -> tuple[PauliDesign, np.ndarray, float]:
         """Better shares, the share that sees each term, and the cost before.
@@ -80,7 +80,7 @@ class PauliCost:
         starts, coefficients = self.groups.starts, self.groups.sums.coefficients
         shares, costs = design.shares / design.shares.sum(), []
         floors = np.maximum(
-            self._is_resting(design) * self.resting_share, _LEAST_SHARE / len(shares)
+            self._is_dominant(design) * self.dominant_share, _LEAST_SHARE / len(shares)
         )
         seen = PauliInformation(self.groups, self.covariance, design.letters, shares)
         unseen = diagonal_entries(starts)[np.bincount(seen.terms, minlength=len(coefficients)) == 0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..paulis.sums import PauliSums
 from ..povms.povm import POVM
-from .design import Design, Outlook
+from .design import Design, RoundContext
 from .options import Adapt
 
 
@@ -32,18 +32,18 @@ class Planner:
         self._learns, self.circuits = duals == "learned" and options.optimiser != "none", circuits
 
     def aimed_at(self, sums: PauliSums) -> Self:
-        """The planner for other coefficients of the same strings. Its blind designs stay."""
+        """The planner for other coefficients of the same strings. Its prior designs stay."""
         if sums == self._given:
             return self
         planner, coefficients = copy.copy(self), sums.coefficients
         planner._sums = replace(self._sums, coefficients=coefficients / np.abs(coefficients).max())
         return planner
 
-    def propose(self, outlook: Outlook) -> Design:
+    def propose(self, context: RoundContext) -> Design:
         """The design for the next round."""
         return Design(self.start)
 
-    def sketch(self, outlook: Outlook, earlier_shots: int) -> Design:
+    def sketch(self, context: RoundContext, earlier_shots: int) -> Design:
         """A design that costs about as much as the one that so many shots would lead to."""
         return Design(self.start)
 

@@ -8,25 +8,25 @@ from ..estimation.frames import Axes
 from ..estimation.mps import fit_mps
 from ..estimation.rounds import Training
 from ..estimation.shots import FixedShots
-from ..estimation.tilted_settings import Dictionary
+from ..estimation.tilted_settings import LocalStrings
 from ..paulis.sums import PauliSums
 from ..povms.povm import POVM
 from ..povms.projective import with_bases
 from .angles import TiltedCost, from_vectors, to_vectors
-from .design import Design, Outlook
+from .design import Design, RoundContext
 
 # Settings for each string of an average support. At 1 they can just tell the strings apart, and
 # the optimiser gets stuck; half of this costs H2 twice the shots.
 _PER_STRING = 5.6
 _MOST_SETTINGS = 108  # with a family's own bases, their outcomes fit into a byte
 _SHOTS_PER_SETTING = 30  # with fewer, the error of the model eats the gain
-_SCATTER = 1.5  # of the first directions around the Pauli ones, which are a local optimum
+_SCATTER = 1.5  # of the first directions around the Pauli ones, which are a strings optimum
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
-_CAUTION = 0.002  # more doubt, without which the angles suit the errors of the fit
+_CAUTION = 0.002  # more variance, without which the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
-# If the dictionary has every string, the cost near an eigenstate falls as far as model and angles
+# If every string is modelled, the cost near an eigenstate falls as far as model and angles
 # allow. Later rounds then beat the first tilted one unforeseeably, and large ones repay more steps.
-_FIRST_WORTH, _LARGE_ROUND = 0.1, 50_000
+_FIRST_EFFICIENCY, _LARGE_ROUND = 0.1, 50_000
 # For a round that is in a hurry. Weighing tilted shots takes it several times as long.
 _WARM_ITERATIONS, _LEAST_HURRIED_GAIN = 25, 2.0
 
@@ -38,14 +38,14 @@ class TiltedDesigner:
         count: the settings of a design.
     """
 
-    def __init__(self, start: POVM, dictionary: Dictionary, letters: np.ndarray) -> None:
-        self._start, self._dictionary = start, dictionary
-        wanted = round(_PER_STRING * len(dictionary.letters) / len(dictionary.supports))
+    def __init__(self, start: POVM, strings: LocalStrings, letters: np.ndarray) -> None:
+        self._start, self._strings = start, strings
+        wanted = round(_PER_STRING * len(strings.letters) / len(strings.supports))
         self.count = min(wanted, _MOST_SETTINGS)
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
         noise = np.random.default_rng(0).normal(size=paulis.shape)
         self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
-        self._whole = len(dictionary.letters) >= 4 ** letters.shape[1] - 1
+        self._whole = len(strings.letters) >= 4 ** letters.shape[1] - 1
         self._latest: np.ndarray | None = None  # whether or not they were measured
 
     def pays(self, shots: int, unit: int) -> bool:
@@ -53,40 +53,44 @@ class TiltedDesigner:
         return shots >= self.count * max(_SHOTS_PER_SETTING, 2 * unit)
 
     def propose(
-        self, sums: PauliSums, outlook: Outlook, training: Training, pauli: Design
+        self, sums: PauliSums, context: RoundContext, training: Training, pauli: Design
     ) -> Design:
         """The design, which is `pauli` if tilts gain too little."""
         state = fit_mps(training, len(self._start.locals))
         # Turning a gate by δ moves up to δ² / 4 of the state elsewhere.
-        state = replace(state, doubt=state.doubt + _CAUTION + (outlook.distance or 0) ** 2 / 4)
-        coefficients, _ = self._dictionary.coefficients(sums)
-        _, covariance = self._dictionary.moments(state)
-        cost = TiltedCost(self._dictionary, coefficients, covariance, pauli.reserve)
+        state = replace(
+            state, extra_variance=state.extra_variance + _CAUTION + (context.distance or 0) ** 2 / 4
+        )
+        coefficients, _ = self._strings.coefficients(sums)
+        _, covariance = self._strings.moments(state)
+        cost = TiltedCost(self._strings, coefficients, covariance, pauli.reserve)
         before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
-        last, vectors, iterations = outlook.history[-1].fixed, self._first, _ITERATIONS
-        if self._whole and outlook.shots >= _LARGE_ROUND:
+        last, vectors, iterations = context.history[-1].fixed, self._first, _ITERATIONS
+        if self._whole and context.shots >= _LARGE_ROUND:
             iterations *= 2
-        if outlook.distance is not None and self._latest is not None:
+        if context.distance is not None and self._latest is not None:
             vectors = self._latest
-            iterations = _WARM_ITERATIONS if outlook.is_hurried else iterations
-        most_worth = _FIRST_WORTH if self._whole else 1.0
+            iterations = _WARM_ITERATIONS if context.is_hurried else iterations
+        most_efficiency = _FIRST_EFFICIENCY if self._whole else 1.0
         if last and last.is_tilted:
-            vectors, most_worth = _vectors_of(last), 1.0
+            vectors, most_efficiency = _vectors_of(last), 1.0
             before = cost(vectors)[0]
         vectors, after = cost.descend(vectors, iterations)
         self._latest = vectors
         design, predicted = pauli, untilted
-        if after * (_LEAST_HURRIED_GAIN if outlook.is_hurried else _LEAST_GAIN) < untilted:
+        if after * (_LEAST_HURRIED_GAIN if context.is_hurried else _LEAST_GAIN) < untilted:
             design, predicted = (
                 replace(self._along(vectors, pauli.reserve), gain=before / after),
                 after,
             )
-        if not outlook.later_shots:
+        if not context.later_shots:
             return design
         # Later rounds will have learned from this one as well, and turned their angles to that.
-        change = state.doubt_after(outlook.shots, training.shots) - state.doubt
+        change = state.extra_variance_after(context.shots, training.shots) - state.extra_variance
         better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
-        return replace(design, worth=min((better(vectors)[0] / predicted) ** 2, most_worth))
+        return replace(
+            design, efficiency=min((better(vectors)[0] / predicted) ** 2, most_efficiency)
+        )
 
     def sketch(self, reserve: float) -> Design:
         """A design with as many settings, and as uneven shares, as a real one."""

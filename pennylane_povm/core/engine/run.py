@@ -13,7 +13,7 @@ from ..calibration.ledger import Served
 from ..calibration.need import Need
 from ..checks import warn
 from ..compute import serial_blas
-from ..design.design import Design, Outlook
+from ..design.design import Design, RoundContext
 from ..design.drawing import draw
 from ..design.planner import Planner
 from ..estimation.rounds import Round
@@ -134,15 +134,15 @@ class Run:
             if key not in found:
                 targets = self.estimators[portion.circuit].design_targets(past.rounds)
                 planner = self._planner.aimed_at(targets) if past.rounds else self._planner
-                found[key] = planner.propose(self._outlook(portion, past))
+                found[key] = planner.propose(self._context(portion, past))
             designs.append(found[key])
         return designs
 
-    def _outlook(self, portion: Portion, past: WarmStart) -> Outlook:
+    def _context(self, portion: Portion, past: WarmStart) -> RoundContext:
         # Tilting takes a second for each circuit, which the many of a gradient would not repay.
         may_tilt = len(self.tasks) == 1 and self._calibrator.has_model(self._sites)
         later, patient = portion.step.later * portion.repeats, self._schedule.is_patient
-        return Outlook(
+        return RoundContext(
             past.rounds, portion.shots, later, portion.unit, past.distance, may_tilt, patient
         )
 
@@ -158,7 +158,7 @@ class Run:
             given = sum(measured.weight for measured in self.state.rounds[portion.circuit])
             settings, weight = (
                 draw(design, portion.shots, portion.unit, rng),
-                portion.step.weighed(given, design.worth),
+                portion.step.weighed(given, design.efficiency),
             )
             blanks[portion.circuit] = Round(*settings, weight, self._sites, calibrator.calibration)
         leader = next(portion for portion in portions if portion.circuit == self.timetable.leader)
@@ -259,9 +259,9 @@ class Rehearsal(Run):
         return self.timetable.step_after(self._evidence.spent)
 
     def _designs(self, portions: Sequence[Portion]) -> list[Design]:
-        outlook = self._outlook(max(portions, key=lambda portion: portion.shots), WarmStart())
+        context = self._context(max(portions, key=lambda portion: portion.shots), WarmStart())
         earlier = self._evidence.spent[self.timetable.leader]
-        return [self._planner.sketch(outlook, earlier)] * len(portions)
+        return [self._planner.sketch(context, earlier)] * len(portions)
 
     def _need(self, gain: float = 1.0) -> Need:
         return Need.most(self._sites)

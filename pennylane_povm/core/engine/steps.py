@@ -18,7 +18,7 @@ class Step:
 
     Attributes:
         later: the units that are expected to follow it.
-        weight: in the estimate; None to derive it from the worth of the round's design.
+        weight: in the estimate; None to derive it from the efficiency of the round's design.
         calibration_shots: that each tomography should have by then; 0 for the default.
     """
 
@@ -28,14 +28,14 @@ class Step:
     calibration_shots: int = 0
     same_design: bool = False
 
-    def weighed(self, given: float, worth: float) -> float:
+    def weighed(self, given: float, efficiency: float) -> float:
         """The weight, if earlier rounds have been `given` so much of the whole, which is 1.
 
         It is set before the round is measured, which is what keeps the weighted mean unbiased.
         """
         if self.weight is not None:
             return self.weight
-        return (1 - given) * self.units * worth / (self.units * worth + self.later)
+        return (1 - given) * self.units * efficiency / (self.units * efficiency + self.later)
 
 
 def round_sizes(

@@ -10,15 +10,15 @@ from ..compute import kernel
 from ..paulis.sums import PauliSums
 from .block_diagonal import BlockDiagonal, first_entries
 from .blocks import Block
-from .duals import BlockTerms, Duals, SingleDuals, TermMoments, effective_hits
+from .duals import BlockTerms, Duals, SingleDuals, TermMoments, effective_settings
 from .rounds import Round
-from .shots import Batch
+from .shots import ShotChunk
 from .states import EXCITED_CHANCE, StateModel, excited
 from .weights import Program
 
 # Beside fixed settings, random ones count for this much of what their model says. It misses rare
 # shots with large weights, which would give a few percent of the shots most of the variance.
-RESERVE_WORTH = 0.1
+RESERVE_EFFICIENCY = 0.1
 _RIDGE = 1e-4  # relative; terms that a component always sees together would be singular
 
 
@@ -55,9 +55,9 @@ class RandomWeigher:
         first, *others = (weights(codes) for weights in self.components[component])
         return sum(others, first)
 
-    def __call__(self, batch: Batch) -> np.ndarray:
-        components, firsts = np.unique(batch.strata.sources, return_index=True)
-        rows = np.split(batch.rows, (batch.shots.cumsum() - batch.shots)[firsts[1:]])
+    def __call__(self, chunk: ShotChunk) -> np.ndarray:
+        components, firsts = np.unique(chunk.strata.sources, return_index=True)
+        rows = np.split(chunk.rows, (chunk.shots.cumsum() - chunk.shots)[firsts[1:]])
         return np.hstack(list(map(self.weigh, components, rows)))
 
 
@@ -71,18 +71,18 @@ class RandomTerms:
         self._program = program_for(terms, model.blocks)
         self._duals = Duals(self._effects, model, self._program.terms)
         self._moments = self._duals.term_moments()
-        self.hits = effective_hits(self._moments, self._counts)
+        self.effective_shots = effective_settings(self._moments, self._counts)
         self._b_matrices = self._duals.singles.b_matrices
 
-    def informations(self, starts: np.ndarray, worth: float) -> list[BlockDiagonal]:
-        """`worth` × each component's settings × the inverse of its covariance within groups."""
+    def informations(self, starts: np.ndarray, efficiency: float) -> list[BlockDiagonal]:
+        """`efficiency` × each component's settings × its inverse covariance within groups."""
         rare = SingleDuals(self._effects, excited(self._bloch)).term_moments(self._terms.letters)
         size = first_entries(starts)[-1]
         entries = _covariances(self._moments, starts, size)
         entries += EXCITED_CHANCE * _covariances(rare, starts, size)
         return [
             BlockDiagonal(starts, own).inverse()
-            for own in (entries / (worth * self._counts)).T.copy()
+            for own in (entries / (efficiency * self._counts)).T.copy()
         ]
 
     def weigher(self, parts: np.ndarray) -> RandomWeigher:

@@ -19,7 +19,7 @@ from .grouped_splitting import split_grouped
 from .rounds import Round, Training
 from .scarcity import largest_scarce_part
 from .sensitivity import Shifts, fixed_shifts, random_shifts
-from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, Batch
+from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, ShotChunk
 from .splitting import Split, split_whole
 from .states import learn_state
 from .statistics import Statistics
@@ -45,22 +45,22 @@ class Executor(Protocol):
 class _Task(NamedTuple):
     """Some strata, and the weighers whose mean applies to them."""
 
-    weighers: Sequence[Callable[[Batch], np.ndarray]]
-    batch: Batch
+    weighers: Sequence[Callable[[ShotChunk], np.ndarray]]
+    chunk: ShotChunk
     centred: bool
     covariance: bool
 
     def samples(self) -> np.ndarray:
         """The mean weight of each sample: (observables, samples)."""
-        weights = reduce(add, (weigher(self.batch) for weigher in self.weighers))
-        repeats = self.batch.repeats
-        if len(repeats) < len(self.batch.rows):
+        weights = reduce(add, (weigher(self.chunk) for weigher in self.weighers))
+        repeats = self.chunk.repeats
+        if len(repeats) < len(self.chunk.rows):
             weights = np.add.reduceat(weights, repeats.cumsum() - repeats, axis=1) / repeats
         return weights / len(self.weighers)
 
     def run(self) -> Statistics:
         """These strata's part of the estimate."""
-        strata = self.batch.strata
+        strata = self.chunk.strata
         return Statistics.of_strata(
             self.samples(), strata.sizes, strata.scales, self.centred, self.covariance
         )
@@ -131,7 +131,7 @@ def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.nda
     deviations, splits = [], split_folds(rounds, sums, duals, heavy=False)
     total = _offsets(splits, sums)[0]
     for task in _tasks(rounds[-1], splits, len(sums), covariance=False):
-        strata = task.batch.strata
+        strata = task.chunk.strata
         samples = np.split(task.samples()[0], strata.sizes.cumsum()[:-1])
         for own, scale in zip(samples, strata.scales, strict=True):
             deviations.append((own - own.mean() * (len(own) > 1)) * scale / len(own))
@@ -182,8 +182,8 @@ def _tasks(
         for fold in ALL_FOLDS if weighers[0] else ():
             own = weighers if fold == UNDIVIDED else [weighers[fold % len(weighers)]]
             yield from (
-                _Task(own, batch, shots is measured.fixed, covariance)
-                for batch in shots.batches(fold, most)
+                _Task(own, chunk, shots is measured.fixed, covariance)
+                for chunk in shots.chunks(fold, most)
             )
 
 

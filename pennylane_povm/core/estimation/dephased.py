@@ -1,7 +1,7 @@
-"""The model of the state for Pauli settings: a distribution of bits in the resting basis.
+"""The model of the state for Pauli settings: a distribution of bits in the dominant basis.
 
-The product of two terms of one group has only resting letters, so that distribution gives their
-covariance, however correlated the state is. The setting of all resting letters samples it.
+The product of two terms of one group has only dominant letters, so that distribution gives their
+covariance, however correlated the state is. The setting of all dominant letters samples it.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..compute import kernel
 from ..paulis.sums import unique_rows
 from .block_diagonal import BlockDiagonal, diagonal_entries, first_entries
 from .frames import Axes
-from .groups import Groups, cores_of
+from .groups import Groups, off_diagonal_parts
 from .rounds import Training
 from .states import EXCITED_CHANCE, excited
 
@@ -38,19 +38,19 @@ def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axe
     squares = np.ones((len(bloch), 4))  # above 1 by the noise that readout correction adds
     squares[:, 1:] = np.sum(chances[0] * axes.values[:, :3] ** 2, axis=-1)
 
-    bits, counts = _resting_sample(training, groups.resting)
-    basis, total = np.maximum(groups.resting, 1) - 1, counts.sum() + _PRIOR_SHOTS
+    bits, counts = _dominant_sample(training, groups.dominant)
+    basis, total = np.maximum(groups.dominant, 1) - 1, counts.sum() + _PRIOR_SHOTS
     priors = np.array([1 - EXCITED_CHANCE, EXCITED_CHANCE]) * _PRIOR_SHOTS / total
-    cores = cores_of(letters, groups.resting)
-    means, seconds = _resting_moments(
-        letters != cores,
+    off_diagonal = off_diagonal_parts(letters, groups.dominant)
+    means, seconds = _dominant_moments(
+        letters != off_diagonal,
         starts,
         first_entries(starts),
         np.take_along_axis(axes.values[wires, basis], bits.T, axis=1),
         counts / total,
-        np.ascontiguousarray(states[:, wires, groups.resting]),
+        np.ascontiguousarray(states[:, wires, groups.dominant]),
         priors,
-        squares[wires, groups.resting],
+        squares[wires, groups.dominant],
     )
     if groups.lumps:
         uniforms = np.random.default_rng(0).random((_PRIOR_DRAWS, *states.shape[:2]))
@@ -58,21 +58,21 @@ def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axe
         values = np.take_along_axis(axes.values[wires, basis], drawn.T, axis=1)
         weights = np.append(counts / total, np.tile(priors / _PRIOR_DRAWS, _PRIOR_DRAWS))
         for term, lump in groups.lumps.items():
-            sums = _sum_products(lump.letters != cores[term], lump.coefficients, values)
+            sums = _sum_products(lump.letters != off_diagonal[term], lump.coefficients, values)
             means[term], seconds[diagonal_entries(starts)[term]] = weights @ sums, weights @ sums**2
 
     sizes = np.diff(starts)
-    means *= bloch[wires, cores[starts[:-1]]].prod(axis=1).repeat(sizes)
-    seconds *= squares[wires, cores[starts[:-1]]].prod(axis=1).repeat(sizes**2)
+    means *= bloch[wires, off_diagonal[starts[:-1]]].prod(axis=1).repeat(sizes)
+    seconds *= squares[wires, off_diagonal[starts[:-1]]].prod(axis=1).repeat(sizes**2)
     return TermModel(means, BlockDiagonal(starts, _centred(seconds, means, starts)))
 
 
-def _resting_sample(training: Training, resting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct bits that the resting basis gave, and how often."""
-    parts = [np.zeros((0, len(resting)), np.uint8)]
+def _dominant_sample(training: Training, dominant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct bits that the dominant basis gave, and how often."""
+    parts = [np.zeros((0, len(dominant)), np.uint8)]
     for sample in training.fixed:
-        is_resting = np.all(sample.source.letters == resting, axis=1)
-        parts.append(sample.batch.rows[is_resting[sample.setting_of]])
+        is_dominant = np.all(sample.source.letters == dominant, axis=1)
+        parts.append(sample.chunk.rows[is_dominant[sample.setting_of]])
     bits = np.concatenate(parts)
     while True:
         first, index = unique_rows(np.zeros(len(bits), int), np.packbits(bits, axis=1))
@@ -95,7 +95,7 @@ def _sum_products(supports: np.ndarray, coefficients: np.ndarray, values: np.nda
 
 
 @kernel
-def _resting_moments(
+def _dominant_moments(
     supports: np.ndarray,
     starts: np.ndarray,
     firsts: np.ndarray,

@@ -47,13 +47,13 @@ class TermMoments(NamedTuple):
 
 
 @kernel
-def effective_hits(model: TermMoments, counts: np.ndarray) -> np.ndarray:
+def effective_settings(model: TermMoments, counts: np.ndarray) -> np.ndarray:
     """For each term, the settings of each component over its second moment there, summed.
 
     For classical shadows this is the expected number of settings that match the term.
     """
     indices, first_rows, first_entries, _, moments = model
-    hits, share = np.empty(len(indices)), np.empty(len(counts))
+    effective_shots, share = np.empty(len(indices)), np.empty(len(counts))
     for term in range(len(indices)):
         for c in range(len(counts)):
             share[c] = counts[c]
@@ -65,8 +65,8 @@ def effective_hits(model: TermMoments, counts: np.ndarray) -> np.ndarray:
                 )
                 for c in range(len(counts)):
                     share[c] /= moments[entry, c]
-        hits[term] = share.sum()
-    return hits
+        effective_shots[term] = share.sum()
+    return effective_shots
 
 
 class SingleDuals:

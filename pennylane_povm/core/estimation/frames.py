@@ -74,7 +74,7 @@ class Axes:
         self.values = (np.array([1, -1]) - difference[..., :1]) / divisors
 
     @property
-    def skew(self) -> float:
+    def misalignment(self) -> float:
         """The most that the first three bases deviate from X, Y and Z; 0 for flips alone."""
-        skew = np.abs(self.directions[:, :3] - np.eye(3)).max()
-        return float(skew) if skew > _ROUNDING else 0.0
+        misalignment = np.abs(self.directions[:, :3] - np.eye(3)).max()
+        return float(misalignment) if misalignment > _ROUNDING else 0.0

@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 
 from ..paulis.sums import PauliSums
 from .block_diagonal import BlockDiagonal, diagonal_entries
-from .blockwise import RESERVE_WORTH, RandomTerms
+from .blockwise import RESERVE_EFFICIENCY, RandomTerms
 from .dephased import model_terms
-from .features import FixedWeigher
-from .groups import Groups, group_terms, resting_letters
+from .groups import Groups, dominant_letters, group_terms
+from .parities import FixedWeigher
 from .pauli_settings import PauliInformation
 from .rounds import Round, Training
 from .sensitivity import turning_gradients
@@ -24,11 +24,13 @@ class _RandomSource:
 
     def __init__(self, measured: Round, model: StateModel, groups: Groups) -> None:
         self.terms = RandomTerms(measured, model, groups.sums)
-        self._each = self.terms.informations(groups.starts, RESERVE_WORTH if measured.fixed else 1)
+        self._each = self.terms.informations(
+            groups.starts, RESERVE_EFFICIENCY if measured.fixed else 1
+        )
         for own in self._each:  # they would estimate a lump's stand-in, and not the lump
             own.entries[diagonal_entries(groups.starts)[list(groups.lumps)]] = 0
         self.information = np.sum([own.entries for own in self._each], axis=0)
-        self.hits = self.terms.hits
+        self.effective_shots = self.terms.effective_shots
 
     def parts(self, multipliers: np.ndarray) -> np.ndarray:
         """Each component's coefficients: (components, terms)."""
@@ -50,7 +52,7 @@ class _FixedSource:
         self._seen = PauliInformation(groups, predicted.covariance, self._fixed.letters, shots)
         self._means, self._shots = predicted.means, shots[self._seen.settings]
         self.information = self._seen.total(shots)
-        self.hits = np.bincount(self._seen.terms, self._shots, len(self._means))
+        self.effective_shots = np.bincount(self._seen.terms, self._shots, len(self._means))
 
     def weigher(self, multipliers: np.ndarray, totals: np.ndarray) -> FixedWeigher:
         """The weigher whose parts of each term sum exactly to `totals`, if any setting sees it."""
@@ -77,8 +79,8 @@ class _FixedSource:
         places = seen.settings, self._groups.sums.owners[seen.terms]
         squares = self._shots * parts * multipliers[seen.terms]  # a·Ca, as Ca = nλ
         variances = csr_array((squares, places), shape=(len(settings), len(real)))
-        features = starts, real.letters > 0, order, means[order]
-        return FixedWeigher(settings, self._values, *features, coefficients, variances)
+        parities = starts, real.letters > 0, order, means[order]
+        return FixedWeigher(settings, self._values, *parities, coefficients, variances)
 
 
 def split_grouped(measured: Round, training: Training, model: StateModel, sums: PauliSums) -> Split:
@@ -91,50 +93,55 @@ def split_grouped(measured: Round, training: Training, model: StateModel, sums: 
     coefficients = groups.sums.coefficients
     parts = random.parts(multipliers) if random else np.zeros((1, len(coefficients)))
     # Rounding errors go to a term's heaviest source, so that its parts sum exactly.
-    rest, taken = coefficients - parts.sum(axis=0), fixed.hits > 0 if fixed else False
+    rest, taken = coefficients - parts.sum(axis=0), fixed.effective_shots > 0 if fixed else False
     parts[np.abs(parts).argmax(axis=0), np.arange(len(rest))] += np.where(taken, 0, rest)
     split = Split(
         random.terms.weigher(parts) if random else None,
         fixed.weigher(multipliers, rest) if fixed else None,
         unseen,
     )
-    if not (fixed and measured.axes.skew):
+    if not (fixed and measured.axes.misalignment):
         return split
     on_fixed, _ = groups.real_terms(np.flatnonzero(taken), rest[taken])
-    return _with_skew(split, measured, on_fixed, random.terms if random else None)
+    return _with_misalignment(split, measured, on_fixed, random.terms if random else None)
 
 
 def _groups(measured: Round, model: StateModel, sums: PauliSums) -> Groups:
     """The groups, with lumps if the fixed settings see each of them whole."""
-    resting = resting_letters(model.bloch)
+    dominant = dominant_letters(model.bloch)
     if measured.fixed:
-        groups, letters = group_terms(sums, resting), measured.fixed.letters
+        groups, letters = group_terms(sums, dominant), measured.fixed.letters
         stand_ins = groups.sums.letters[list(groups.lumps)]
         if all(np.all((own == 0) | (own == letters), axis=1).any() for own in stand_ins):
             return groups
-    return group_terms(sums, resting, lumping=False)
+    return group_terms(sums, dominant, lumping=False)
 
 
 def _solve(
     groups: Groups, sources: Sequence[_RandomSource | _FixedSource]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The multipliers λ = F⁻¹h, and the squares of what goes all but unseen."""
-    terms, hits = groups.sums, np.sum([source.hits for source in sources], axis=0)
-    if (missing := np.abs(terms.coefficients) * (hits == 0)).any():
+    terms, effective_shots = (
+        groups.sums,
+        np.sum([source.effective_shots for source in sources], axis=0),
+    )
+    if (missing := np.abs(terms.coefficients) * (effective_shots == 0)).any():
         raise UncoveredError(terms.letters[missing.argmax()])
     information = np.sum([source.information for source in sources], axis=0)
-    information[diagonal_entries(groups.starts)[hits == 0]] = 1  # ghosts that nothing sees
+    information[diagonal_entries(groups.starts)[effective_shots == 0]] = (
+        1  # auxiliary strings that nothing sees
+    )
     multipliers = BlockDiagonal(groups.starts, information).solve(terms.coefficients)
-    return multipliers, unseen_squares(terms, hits)
+    return multipliers, unseen_squares(terms, effective_shots)
 
 
-def _with_skew(
+def _with_misalignment(
     split: Split, measured: Round, on_fixed: PauliSums, random: RandomTerms | None
 ) -> Split:
-    """Skewed bases measure slightly other strings. The random settings estimate the difference."""
+    """Misaligned bases measure slightly other strings. Random settings estimate the difference."""
     if random is None or split.random is None:  # then it stays unseen
         lengths = np.count_nonzero(on_fixed.letters, axis=1)
-        missed = lengths * (measured.axes.skew * on_fixed.coefficients) ** 2
+        missed = lengths * (measured.axes.misalignment * on_fixed.coefficients) ** 2
         return replace(
             split, unseen=split.unseen + np.bincount(on_fixed.owners, missed, len(on_fixed))
         )

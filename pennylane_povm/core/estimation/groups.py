@@ -13,7 +13,7 @@ _POLARISED = 0.3  # a shorter Bloch vector does not name an axis
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Terms ordered by group. Ghosts are among them, with coefficient 0.
+    """Terms ordered by group. Auxiliary strings are among them, with coefficient 0.
 
     A lump is a group too large to solve, which stays whole. One term stands for it, with all its
     letters and the coefficient 1, and `lumps` holds its real terms under that term's index.
@@ -21,7 +21,7 @@ class Groups:
 
     sums: PauliSums
     starts: np.ndarray  # (groups + 1,)
-    resting: np.ndarray  # (wires,) each wire's resting letter
+    dominant: np.ndarray  # (wires,) each wire's dominant letter
     lumps: dict[int, PauliSums]
 
     def real_terms(self, terms: np.ndarray, parts: np.ndarray) -> tuple[PauliSums, np.ndarray]:
@@ -41,7 +41,7 @@ class Groups:
         return pack(self.sums.letters)
 
 
-def resting_letters(bloch: np.ndarray) -> bytes:
+def dominant_letters(bloch: np.ndarray) -> bytes:
     """The Pauli letter that is most nearly constant on each wire, or Z where none is.
 
     In the maximally mixed state all terms are uncorrelated, and no letter rests.
@@ -53,34 +53,34 @@ def resting_letters(bloch: np.ndarray) -> bytes:
     return letters.astype(np.uint8).tobytes()
 
 
-def cores_of(letters: np.ndarray, resting: np.ndarray) -> np.ndarray:
-    """Pauli strings (terms, wires) without their resting letters."""
-    return letters * (letters != resting)
+def off_diagonal_parts(letters: np.ndarray, dominant: np.ndarray) -> np.ndarray:
+    """Pauli strings (terms, wires) without their dominant letters."""
+    return letters * (letters != dominant)
 
 
 @lru_cache(maxsize=8)
-def group_terms(sums: PauliSums, resting: bytes, lumping: bool = True) -> Groups:
-    """Group each observable's terms by core, and add the core as a ghost where it is no term.
+def group_terms(sums: PauliSums, dominant: bytes, lumping: bool = True) -> Groups:
+    """Group each observable's terms by their off-diagonal part, which joins them if it is no term.
 
     The core XIIX tracks XZZX closely, and many more settings measure it. Without `lumping`, large
     groups are cut instead, which loses the cancellations between their pieces.
     """
-    letters = np.frombuffer(resting, np.uint8)
-    cores = cores_of(sums.letters, letters)
-    first, group_of = unique_rows(sums.owners, cores)
+    letters = np.frombuffer(dominant, np.uint8)
+    off_diagonal = off_diagonal_parts(sums.letters, letters)
+    first, group_of = unique_rows(sums.owners, off_diagonal)
     large = np.flatnonzero(lumping & (np.bincount(group_of) > _LARGEST_GROUP))
     lumps = [sums.select(group_of == group) for group in large]
     kept = np.flatnonzero(~np.isin(group_of, large))
 
-    has_core = np.bincount(group_of, (cores == sums.letters).all(axis=1), len(first)) > 0
-    ghostly = np.setdiff1d(np.flatnonzero(~has_core & cores[first].any(axis=1)), large)
-    group_of = np.concatenate([large, ghostly, group_of[kept]])
+    is_term = np.bincount(group_of, (off_diagonal == sums.letters).all(axis=1), len(first)) > 0
+    auxiliary = np.setdiff1d(np.flatnonzero(~is_term & off_diagonal[first].any(axis=1)), large)
+    group_of = np.concatenate([large, auxiliary, group_of[kept]])
     order = np.argsort(group_of, kind="stable")
     stand_ins = [lump.letters.max(axis=0, keepdims=True) for lump in lumps]
     extended = PauliSums(
-        np.concatenate([*stand_ins, cores[first[ghostly]], sums.letters[kept]]),
-        np.concatenate([np.ones(len(large)), np.zeros(len(ghostly)), sums.coefficients[kept]]),
-        sums.owners[np.concatenate([first[large], first[ghostly], kept])],
+        np.concatenate([*stand_ins, off_diagonal[first[auxiliary]], sums.letters[kept]]),
+        np.concatenate([np.ones(len(large)), np.zeros(len(auxiliary)), sums.coefficients[kept]]),
+        sums.owners[np.concatenate([first[large], first[auxiliary], kept])],
         sums.constants,
     ).select(order)
     sizes = np.bincount(group_of)

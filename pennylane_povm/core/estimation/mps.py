@@ -35,11 +35,11 @@ class MatrixProductState:
     """A pure state, and the variance that noise and the fit's error add to any Pauli string."""
 
     tensors: list[np.ndarray]
-    doubt: float
+    extra_variance: float
 
-    def doubt_after(self, more_shots: int, shots: int) -> float:
-        """The doubt that would be left if the fit had more shots than it did."""
-        return self.doubt - _PRIOR_SHOTS / shots + _PRIOR_SHOTS / (shots + more_shots)
+    def extra_variance_after(self, more_shots: int, shots: int) -> float:
+        """The extra variance that would be left if the fit had more shots than it did."""
+        return self.extra_variance - _PRIOR_SHOTS / shots + _PRIOR_SHOTS / (shots + more_shots)
 
     def expectations(self, tree: StringTree) -> np.ndarray:
         """⟨P⟩ for each string of the tree, contracted from both ends towards the middle."""
@@ -65,15 +65,15 @@ def fit_mps(training: Training, wires: int) -> MatrixProductState:
             _descend(likelihood, bras, counts, rng) if shots else likelihood.random_start(rng)
         )
     tensors, noise = likelihood.unpack(parameters)
-    doubt = -np.log1p(-min(noise, 0.99)) * min(1, _NOISE_WIRES / wires)
-    return MatrixProductState(tensors, doubt + _PRIOR_SHOTS / max(shots, 1))
+    extra_variance = -np.log1p(-min(noise, 0.99)) * min(1, _NOISE_WIRES / wires)
+    return MatrixProductState(tensors, extra_variance + _PRIOR_SHOTS / max(shots, 1))
 
 
 def _distinct_outcomes(training: Training, wires: int) -> tuple[np.ndarray, np.ndarray]:
     """The ideal bras (wires, 2, rows) of the distinct outcomes, and their counts."""
     bras, counts = [np.zeros((0, wires, 2), complex)], [np.zeros(0, int)]
     for fixed in training.fixed:
-        settings, bits = fixed.setting_of, fixed.batch.rows
+        settings, bits = fixed.setting_of, fixed.chunk.rows
         first, index = unique_rows(settings, np.packbits(bits, axis=1))
         table = stack_padded(stage.bras for stage in fixed.source.stages)
         bras.append(table[np.arange(wires), fixed.source.settings[settings[first]], bits[first]])

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 from ..compute import kernel
 from ..paulis.sums import pack
 from .block_diagonal import BlockDiagonal, first_entries
-from .groups import Groups, cores_of
+from .groups import Groups, off_diagonal_parts
 
 # Of all the C_s of one group: 32 MB. The lightest settings beyond it would add little.
 _MOST_ENTRIES = 4_000_000
@@ -31,10 +31,10 @@ class PauliInformation:
         self, groups: Groups, covariance: BlockDiagonal, letters: np.ndarray, shots: np.ndarray
     ) -> None:
         order = np.argsort(-shots, kind="stable")
-        cores = cores_of(groups.sums.letters[groups.starts[:-1]], groups.resting)
+        off_diagonal = off_diagonal_parts(groups.sums.letters[groups.starts[:-1]], groups.dominant)
         starts, ranks, self.terms = _sightings(
             _bit_sets(letters[order]),
-            cores,
+            off_diagonal,
             pack(letters[order]).codes,
             *groups.packed,
             groups.starts,
@@ -68,7 +68,7 @@ def _bit_sets(letters: np.ndarray) -> np.ndarray:
 @kernel
 def _sightings(
     bit_sets: np.ndarray,
-    cores: np.ndarray,
+    off_diagonal: np.ndarray,
     settings: np.ndarray,
     codes: np.ndarray,
     supports: np.ndarray,
@@ -77,10 +77,10 @@ def _sightings(
     """For each group and setting that sees it: the first sighting, and the setting; the terms."""
     starts, owners, terms = [0], [0][:0], [0][:0]
     seen = np.zeros(codes.shape[1], np.bool_)
-    for group in range(len(cores)):
+    for group in range(len(off_diagonal)):
         matching, entries = bit_sets[0, 0].copy(), 0
-        for wire in np.flatnonzero(cores[group]):
-            matching &= bit_sets[wire, cores[group, wire]]
+        for wire in np.flatnonzero(off_diagonal[group]):
+            matching &= bit_sets[wire, off_diagonal[group, wire]]
         for word in np.flatnonzero(matching):
             for bit in range(64):
                 if not matching[word] >> np.uint64(bit) & np.uint64(1):

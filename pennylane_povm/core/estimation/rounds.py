@@ -11,7 +11,7 @@ from ..povms.detector import Detector, Response, Site
 from ..povms.effects import is_informationally_complete
 from ..povms.stage import Stage
 from .frames import Axes, Frame, build_frame
-from .shots import ALL_FOLDS, Batch, FixedShots, RandomShots
+from .shots import ALL_FOLDS, FixedShots, RandomShots, ShotChunk
 
 _TRAINING_SHOTS = 100_000  # of each round; more would teach the weights next to nothing
 TRAINING_ROUNDS = 6  # rounds grow, so older ones hold next to nothing
@@ -82,10 +82,10 @@ class Round:
     def training(self, folds: tuple[int, ...]) -> "Training":
         """A sample of these folds."""
         training = Training([], [])
-        if self.random and len((batch := self.random.sample(folds, _TRAINING_SHOTS)).rows):
-            training.random.append(RandomSample(self.random, self.frame, batch.rows))
-        if self.fixed and len((batch := self.fixed.sample(folds, _TRAINING_SHOTS)).rows):
-            training.fixed.append(FixedSample(self.fixed, self.axes, batch))
+        if self.random and len((chunk := self.random.sample(folds, _TRAINING_SHOTS)).rows):
+            training.random.append(RandomSample(self.random, self.frame, chunk.rows))
+        if self.fixed and len((chunk := self.fixed.sample(folds, _TRAINING_SHOTS)).rows):
+            training.fixed.append(FixedSample(self.fixed, self.axes, chunk))
         return training
 
     def effects(self, stages: Sequence[Stage]) -> list[np.ndarray]:
@@ -115,12 +115,12 @@ class FixedSample(NamedTuple):
 
     source: FixedShots
     axes: Axes
-    batch: Batch
+    chunk: ShotChunk
 
     @property
     def setting_of(self) -> np.ndarray:
         """Each shot's index into the source's settings."""
-        return self.batch.strata.sources.repeat(self.batch.shots)
+        return self.chunk.strata.sources.repeat(self.chunk.shots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,4 +142,4 @@ class Training:
     def shots(self) -> int:
         """The number of shots."""
         random = sum(len(sample.codes) for sample in self.random)
-        return random + sum(len(sample.batch.rows) for sample in self.fixed)
+        return random + sum(len(sample.chunk.rows) for sample in self.fixed)

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from .blockwise import RandomWeigher, TermWeights
-from .features import FixedWeigher
 from .frames import by_code
+from .parities import FixedWeigher
 from .rounds import Round
 from .shots import ALL_FOLDS, UNDIVIDED
 
@@ -25,10 +25,10 @@ _RANDOM_ROWS, _LEAST_SHOTS, _FIXED_SHOTS = 2**16, 256, 4_000
 def random_shifts(measured: Round, weigher: RandomWeigher, fold: int) -> Shifts:
     """The shifts of the random settings' part, from a fold's shots."""
     assert measured.random is not None
-    batch = measured.random.sample((fold, UNDIVIDED), _RANDOM_ROWS)
-    component_of, frame, gradients = batch.strata.sources.repeat(batch.shots), measured.frame, 0
+    chunk = measured.random.sample((fold, UNDIVIDED), _RANDOM_ROWS)
+    component_of, frame, gradients = chunk.strata.sources.repeat(chunk.shots), measured.frame, 0
     for component, b_matrices in enumerate(weigher.b_matrices):
-        weigh, codes = partial(weigher.weigh, component), batch.rows[component_of == component]
+        weigh, codes = partial(weigher.weigh, component), chunk.rows[component_of == component]
         swaps = _swaps(weigh, codes, b_matrices.shape[1], _RANDOM_ROWS // len(frame.scales))
         gradients += np.einsum("wm,wna,wmno->wmao", frame.scales[component], b_matrices, swaps)
     shifts = {}
@@ -48,16 +48,16 @@ def fixed_shifts(measured: Round, weigher: FixedWeigher, turning: np.ndarray | N
     bit's offset, the mean of A × value the one along its axis, and `turning` the one across it.
     """
     assert measured.fixed is not None
-    batch, axes = measured.fixed.sample(ALL_FOLDS, _FIXED_SHOTS), measured.axes
-    weights, shifts = weigher(batch), {}
-    scales = (batch.strata.scales / batch.shots).repeat(batch.shots)
-    bases = weigher.settings[batch.strata.sources].repeat(batch.shots, axis=0)
+    chunk, axes = measured.fixed.sample(ALL_FOLDS, _FIXED_SHOTS), measured.axes
+    weights, shifts = weigher(chunk), {}
+    scales = (chunk.strata.scales / chunk.shots).repeat(chunk.shots)
+    bases = weigher.settings[chunk.strata.sources].repeat(chunk.shots, axis=0)
     for wire, response in enumerate(measured.responses(measured.fixed.stages)):
         others = axes.values * (np.arange(len(axes.values)) != wire)[:, None, None]
-        own = (weights - replace(weigher, values=others)(batch)) * scales
+        own = (weights - replace(weigher, values=others)(chunk)) * scales
         count = response.errors.shape[1]
         by_basis, directions = np.eye(count)[bases[:, wire]].T, axes.directions[wire, :count]
-        offset = by_basis @ (own / axes.values[wire, bases[:, wire], batch.rows[:, wire]]).T
+        offset = by_basis @ (own / axes.values[wire, bases[:, wire], chunk.rows[:, wire]]).T
         along = by_basis @ own.T
         vector = directions[..., None] * along[:, None]
         if turning is not None:

@@ -45,7 +45,7 @@ class Strata(NamedTuple):
         return cls(sources, folds, sizes, scales[sources] * sizes / samples[sources])
 
 
-class Batch(NamedTuple):
+class ShotChunk(NamedTuple):
     """Some strata with their data."""
 
     strata: Strata
@@ -65,27 +65,27 @@ class _Shots:
     strata: Strata
     sample_shots: np.ndarray
 
-    def batches(self, fold: int, most: int) -> Iterator[Batch]:
+    def chunks(self, fold: int, most: int) -> Iterator[ShotChunk]:
         """A fold's strata, about `most` shots at a time."""
         chosen = np.flatnonzero(self.strata.folds == fold)
-        shots = Batch(self.strata, self.sample_shots, self.outcomes).shots[chosen]
+        shots = ShotChunk(self.strata, self.sample_shots, self.outcomes).shots[chosen]
         cuts = np.flatnonzero(np.diff((shots.cumsum() - shots) // most)) + 1
         for part in np.split(chosen, cuts) if len(chosen) else ():
-            yield self._batch(part, self.strata.sizes[part])
+            yield self._chunk(part, self.strata.sizes[part])
 
-    def sample(self, folds: tuple[int, ...], most: int) -> Batch:
+    def sample(self, folds: tuple[int, ...], most: int) -> ShotChunk:
         """The strata of these folds, each thinned alike to leave about `most` shots in all."""
         chosen = np.flatnonzero(np.isin(self.strata.folds, folds))
-        shots = Batch(self.strata, self.sample_shots, self.outcomes).shots[chosen].sum()
+        shots = ShotChunk(self.strata, self.sample_shots, self.outcomes).shots[chosen].sum()
         kept = np.ceil(self.strata.sizes[chosen] * min(1, most / max(shots, 1)))
-        return self._batch(chosen, kept.astype(np.int64))
+        return self._chunk(chosen, kept.astype(np.int64))
 
-    def _batch(self, chosen: np.ndarray, sizes: np.ndarray) -> Batch:
+    def _chunk(self, chosen: np.ndarray, sizes: np.ndarray) -> ShotChunk:
         firsts = (self.strata.sizes.cumsum() - self.strata.sizes)[chosen]
         samples, edges = ranges(firsts, sizes), self._edges
         rows = ranges(edges[firsts], edges[firsts + sizes] - edges[firsts])
         strata = Strata(*(column[chosen] for column in self.strata))._replace(sizes=sizes)
-        return Batch(strata, self.sample_shots[samples], self._rows(samples, rows))
+        return ShotChunk(strata, self.sample_shots[samples], self._rows(samples, rows))
 
     @cached_property
     def _edges(self) -> np.ndarray:

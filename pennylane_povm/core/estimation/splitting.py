@@ -10,11 +10,11 @@ import numpy as np
 
 from ..paulis.sums import PauliSums
 from .blockwise import RandomTerms, RandomWeigher
-from .features import FixedWeigher
+from .parities import FixedWeigher
 from .rounds import Round
 from .states import StateModel
 
-_LEAST_HITS = 2.0  # with fewer on average, a term is missed altogether one time in seven
+_LEAST_SHOTS = 2.0  # with fewer on average, a term is missed altogether one time in seven
 
 
 class UncoveredError(ValueError):
@@ -32,16 +32,20 @@ class Split:
     random: RandomWeigher | None
     fixed: FixedWeigher | None
     unseen: np.ndarray  # (observables,) the squared size of what the shots all but miss
-    # If the fixed bases are skewed: the derivative in their directions, (wires, K, 3, observables).
+    # If the fixed bases are misaligned: the derivative in their axes, (wires, K, 3, observables).
     turning: np.ndarray | None = None
 
 
-def unseen_squares(terms: PauliSums, hits: np.ndarray) -> np.ndarray:
+def unseen_squares(terms: PauliSums, effective_shots: np.ndarray) -> np.ndarray:
     """The sample variance knows nothing of terms that hardly any shot measured."""
-    return np.bincount(terms.owners, (hits < _LEAST_HITS) * terms.coefficients**2, len(terms))
+    return np.bincount(
+        terms.owners, (effective_shots < _LEAST_SHOTS) * terms.coefficients**2, len(terms)
+    )
 
 
 def split_whole(measured: Round, model: StateModel, sums: PauliSums) -> Split:
     """For a round with one product POVM, which estimates everything."""
     random = RandomTerms(measured, model, sums)
-    return Split(random.weigher(sums.coefficients[None]), None, unseen_squares(sums, random.hits))
+    return Split(
+        random.weigher(sums.coefficients[None]), None, unseen_squares(sums, random.effective_shots)
+    )

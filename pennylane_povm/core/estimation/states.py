@@ -68,7 +68,7 @@ def fit_bloch(training: Training, wires: int) -> np.ndarray:
         tallies.append((random.frame.effects, counts, trials))
     for fixed in training.fixed:
         effects = fixed.axes.effects.reshape(wires, -1, 4)
-        codes = 2 * fixed.source.settings.take(fixed.setting_of, axis=0) + fixed.batch.rows
+        codes = 2 * fixed.source.settings.take(fixed.setting_of, axis=0) + fixed.chunk.rows
         unread = (fixed.source.letters == 0).take(fixed.setting_of, axis=0)
         codes[unread] = effects.shape[1]
         counts = _count_codes(codes, effects.shape[1] + 1)[:, :-1]

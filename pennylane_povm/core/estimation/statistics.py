@@ -114,8 +114,8 @@ def summed(parts: Sequence[Statistics]) -> Statistics:
     own error never hides its flag.
     """
     total = reduce(Statistics.joined, parts)
-    doubtful = [~part.reliable * np.array([part.variance, part.stderr**2]) for part in parts]
-    sampling, whole = np.sum(doubtful, axis=0)
+    unreliable = [~part.reliable * np.array([part.variance, part.stderr**2]) for part in parts]
+    sampling, whole = np.sum(unreliable, axis=0)
     rests = (sampling > _LEAST_SHARE * total.variance) | (whole > _LEAST_SHARE * total.stderr**2)
     # Large enough to outlast any further widening that leaves this sum such a share.
     unseen = np.maximum(total.unseen, rests * total.stderr / np.sqrt(_LEAST_SHARE))

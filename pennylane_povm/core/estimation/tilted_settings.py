@@ -22,7 +22,7 @@ _MOST_STRINGS = 700  # the work grows with their cube: a second or two for a des
 LEAST_INFORMATION = 1e-9  # a shot; keeps F positive where there are no random settings
 
 
-class Dictionary:
+class LocalStrings:
     """All the Pauli strings on some supports, ordered by support.
 
     Attributes:
@@ -60,11 +60,13 @@ class Dictionary:
         return coefficients, held
 
     def moments(self, state: MatrixProductState) -> tuple[np.ndarray, np.ndarray]:
-        """The strings' means, and their covariance Re⟨PQ⟩ − ⟨P⟩⟨Q⟩ plus the model's doubt."""
+        """The strings' means, and their covariance Re⟨PQ⟩ − ⟨P⟩⟨Q⟩ plus the extra variance."""
         tree, index, signs = self._products
         seconds = signs * state.expectations(tree)[index]
         means = seconds[0, 1:]
-        return means, seconds[1:, 1:] - np.outer(means, means) + state.doubt * np.eye(len(means))
+        return means, seconds[1:, 1:] - np.outer(means, means) + state.extra_variance * np.eye(
+            len(means)
+        )
 
     def amplitudes(self, directions: np.ndarray) -> np.ndarray:
         """Each string's entry of A_s, for directions (settings, wires, 3): (strings, settings)."""
@@ -114,24 +116,24 @@ class Dictionary:
         return string_tree(products[first]), index, signs
 
 
-def whole_dictionary(sums: PauliSums) -> Dictionary | None:
-    """One dictionary for all the terms, with as many ghosts as fit; None if they do not fit."""
+def strings_for(sums: PauliSums) -> LocalStrings | None:
+    """The strings on the terms' supports, and on as many others as fit; None if too many."""
     wires, own = sums.letters.shape[1], supports_of(sums)
     if wires <= LONGEST_SUPPORT:
-        return dictionary_on(_subsets([tuple(range(wires))]), wires)
+        return strings_on(_subsets([tuple(range(wires))]), wires)
     if (
         wires > _MOST_WIRES
         or not own
         or max(map(len, own)) > LONGEST_SUPPORT
-        or _strings(own) > _MOST_STRINGS
+        or _size(own) > _MOST_STRINGS
     ):
         return None
     # The product of two overlapping terms fluctuates with both.
     pairs = combinations(map(set, own), 2)
     products = {tuple(sorted(a ^ b)) for a, b in pairs if a & b and len(a ^ b) == 2}
     for supports in (_subsets(own) | products, _subsets(own), own):
-        if _strings(supports) <= _MOST_STRINGS:
-            return dictionary_on(supports, wires)
+        if _size(supports) <= _MOST_STRINGS:
+            return strings_on(supports, wires)
     return None
 
 
@@ -143,9 +145,9 @@ def supports_of(sums: PauliSums) -> frozenset[Support]:
 
 
 @lru_cache(maxsize=4)
-def dictionary_on(supports: frozenset[Support], wires: int) -> Dictionary:
-    """The dictionary of these supports."""
-    return Dictionary(sorted(supports), wires)
+def strings_on(supports: frozenset[Support], wires: int) -> LocalStrings:
+    """The strings on these supports."""
+    return LocalStrings(sorted(supports), wires)
 
 
 def _subsets(supports: Iterable[Support]) -> frozenset[Support]:
@@ -154,5 +156,5 @@ def _subsets(supports: Iterable[Support]) -> frozenset[Support]:
     )
 
 
-def _strings(supports: Iterable[Support]) -> int:
+def _size(supports: Iterable[Support]) -> int:
     return sum(3 ** len(support) for support in supports)

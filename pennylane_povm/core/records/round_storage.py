@@ -100,7 +100,7 @@ class RoundReader:
             width = frame.effects.shape[1]
             self._require(random.labels is None or random.labels.max() < width, "labels")
         if fixed:
-            paulis = Axes([stage.ideal_effects for stage in fixed.stages]).skew == 0
+            paulis = Axes([stage.ideal_effects for stage in fixed.stages]).misalignment == 0
             self._require(paulis and (not random or len(random.counts) == 1), "fixed bases")
         weight = require_number("weight", entry["weight"], above=0)
         detector = None if entry["calibration"] is None else calibrations[entry["calibration"]]

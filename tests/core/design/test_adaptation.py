@@ -58,7 +58,7 @@ def test_schedules_spend_every_unit_and_their_weights_sum_to_one(units, first, g
     assert sum(sizes) == units
     assert min(sizes) >= LEAST_UNITS
     while step := next_step(sizes, units):
-        weights.append(step.weighed(sum(weights), worth=0.5))
+        weights.append(step.weighed(sum(weights), efficiency=0.5))
         units -= step.units
     assert (len(weights), sum(weights)) == (len(sizes), pytest.approx(1))
 

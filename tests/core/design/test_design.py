@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pennylane_povm.core.design.angles import TiltedCost, from_vectors, to_vectors
 from pennylane_povm.core.design.drawing import allot
-from pennylane_povm.core.estimation.tilted_settings import Dictionary
+from pennylane_povm.core.estimation.tilted_settings import LocalStrings
 from tests.helpers import random_state, string_moments
 
 seeds = st.integers(0, 2**32)
@@ -16,16 +16,14 @@ seeds = st.integers(0, 2**32)
 @given(seeds)
 def test_the_cost_of_tilted_settings_and_its_gradient(seed):
     rng = np.random.default_rng(seed)
-    dictionary = Dictionary([(0,), (1,), (2,), (0, 1), (1, 2)], 3)
-    covariance = string_moments(dictionary.letters, random_state(rng, 3))[1] + 0.01 * np.eye(27)
-    cost = TiltedCost(dictionary, rng.normal(size=(27, 2)), covariance, reserve=0.0)
+    strings = LocalStrings([(0,), (1,), (2,), (0, 1), (1, 2)], 3)
+    covariance = string_moments(strings.letters, random_state(rng, 3))[1] + 0.01 * np.eye(27)
+    cost = TiltedCost(strings, rng.normal(size=(27, 2)), covariance, reserve=0.0)
     vectors, step = rng.normal(size=(2, 20, 3, 3))
     information = 0
     for directions, share in zip(*from_vectors(vectors), strict=True):
-        entries = np.pad(directions, ((0, 0), (1, 0)), constant_values=1)[
-            range(3), dictionary.letters
-        ]
-        seen = entries.prod(axis=1)[:, None] * np.eye(5)[dictionary.support_of]
+        entries = np.pad(directions, ((0, 0), (1, 0)), constant_values=1)[range(3), strings.letters]
+        seen = entries.prod(axis=1)[:, None] * np.eye(5)[strings.support_of]
         information += share * seen @ np.linalg.solve(seen.T @ covariance @ seen, seen.T)
     value, gradient = cost(vectors)
     expected = np.vdot(cost.coefficients, np.linalg.solve(information, cost.coefficients))
@@ -36,11 +34,11 @@ def test_the_cost_of_tilted_settings_and_its_gradient(seed):
 
 def test_one_wire_is_turned_to_the_observables_own_basis():
     """No measurement has less variance than the observable itself."""
-    rng, dictionary = np.random.default_rng(0), Dictionary([(0,)], 1)
-    covariance = string_moments(dictionary.letters, random_state(rng, 1))[1] + 1e-3 * np.eye(3)
+    rng, strings = np.random.default_rng(0), LocalStrings([(0,)], 1)
+    covariance = string_moments(strings.letters, random_state(rng, 1))[1] + 1e-3 * np.eye(3)
     field = rng.normal(size=(3, 1))
     start = to_vectors(rng.normal(size=(6, 1, 3)), np.ones(6))
-    _, cost = TiltedCost(dictionary, field, covariance, 0.0).descend(start, 200)
+    _, cost = TiltedCost(strings, field, covariance, 0.0).descend(start, 200)
     assert cost == pytest.approx((field.T @ covariance @ field).item(), rel=0.01)
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.core.design.letters import cover, exchange
+from pennylane_povm.core.design.letters import exchange, sorted_insertion
 from pennylane_povm.core.design.pauli_design import PauliCost, PauliDesign
 from pennylane_povm.core.estimation.block_diagonal import BlockDiagonal
 from pennylane_povm.core.estimation.groups import group_terms
@@ -24,7 +24,10 @@ def test_covers_and_exchanges_keep_every_term_and_get_no_worse(seed, wires):
     rng = np.random.default_rng(seed)
     letters = rng.integers(1, 4, (60, wires), np.uint8) * (rng.random((60, wires)) < 3 / wires)
     weights = rng.exponential(size=60)
-    greedy, iterated = cover(letters, weights), cover(letters, weights, passes=5)
+    greedy, iterated = (
+        sorted_insertion(letters, weights),
+        sorted_insertion(letters, weights, passes=5),
+    )
     assert len(iterated) <= len(greedy)
     assert sees(iterated, letters).any(axis=0).all()
 
@@ -44,11 +47,11 @@ def test_the_cost_of_pauli_settings_is_that_of_least_squares(seed):
     group_of = np.arange(len(sizes)).repeat(sizes)
     same = group_of[:, None] == group_of
     covariance = same * string_moments(letters, random_state(rng, 3))[1] + 0.01 * np.eye(len(same))
-    start = cover(letters, groups.sums.coefficients)
+    start = sorted_insertion(letters, groups.sums.coefficients)
     start = PauliDesign(
         np.where(start, start, 3).astype(np.uint8), np.ones(len(start)) / len(start)
     )
-    cost = PauliCost(groups, BlockDiagonal(groups.starts, covariance[same]), resting_share=0.0)
+    cost = PauliCost(groups, BlockDiagonal(groups.starts, covariance[same]), dominant_share=0.0)
     found, before = cost.descend(start, 2, len(start.shares) + 5, start.letters[:0])
 
     def plain(design):

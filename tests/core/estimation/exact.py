@@ -8,7 +8,7 @@ from pennylane_povm import Projective
 from pennylane_povm.core.design.design import Design
 from pennylane_povm.core.design.drawing import draw
 from pennylane_povm.core.estimation.rounds import Round
-from pennylane_povm.core.estimation.shots import Batch, Strata
+from pennylane_povm.core.estimation.shots import ShotChunk, Strata
 from pennylane_povm.core.paulis.matrices import PAULIS
 from pennylane_povm.core.povms.detector import Response, Site
 from pennylane_povm.core.povms.povm import POVM
@@ -25,8 +25,8 @@ class KnownDetector:
     error: np.ndarray
 
     @classmethod
-    def random(cls, rng, skewed):
-        used = np.array([1, skewed, skewed, 1])
+    def random(cls, rng, misaligned):
+        used = np.array([1, misaligned, misaligned, 1])
         flips = np.array([0, 0, 0, -0.06]) + used * rng.uniform(-0.025, 0.025, 4)
         zero, error = np.array([0.5, 0, 0, 0.5]) + flips, used * rng.normal(size=4)
         return cls(np.array([zero, [1, 0, 0, 0] - zero]), np.array([error, -error]))
@@ -85,7 +85,7 @@ def exact_moments(measured, split, state, truth=None):
         for index, setting in enumerate(measured.fixed.settings):
             bits, probabilities = chances(truth.axes.effects, setting, state)
             strata = Strata(*np.array([[index], [0], [len(bits)]]), np.ones(1))
-            weights = split.fixed(Batch(strata, np.ones(len(bits), int), bits))
+            weights = split.fixed(ShotChunk(strata, np.ones(len(bits), int), bits))
             mean += weights @ probabilities
             spread = weights**2 @ probabilities - (weights @ probabilities) ** 2
             variance += spread / measured.fixed.expected[index]

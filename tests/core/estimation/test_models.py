@@ -11,7 +11,7 @@ from pennylane_povm.core.estimation.dephased import model_terms
 from pennylane_povm.core.estimation.groups import group_terms
 from pennylane_povm.core.estimation.rounds import Training
 from pennylane_povm.core.estimation.states import fit_bloch
-from pennylane_povm.core.estimation.tilted_settings import Dictionary
+from pennylane_povm.core.estimation.tilted_settings import LocalStrings
 from tests.core.estimation.exact import KnownDetector, chances, design_of, measure_design
 from tests.helpers import random_state, random_sums, string_moments
 
@@ -36,9 +36,9 @@ def test_moments_of_a_matrix_product_state(seed, bonds):
     likelihood, parameters = random_tensors(np.random.default_rng(seed), bonds)
     state, wires = mps.MatrixProductState(likelihood.unpack(parameters)[0], 0.0), len(bonds) - 1
     supports = [(0,), (wires - 1,), (0, wires - 1), (1, 2, 4)][: 1 if wires == 1 else wires + 1]
-    dictionary = Dictionary(supports, wires)
-    expected = string_moments(dictionary.letters, vector_of(state.tensors))
-    for found, truth in zip(dictionary.moments(state), expected, strict=True):
+    strings = LocalStrings(supports, wires)
+    expected = string_moments(strings.letters, vector_of(state.tensors))
+    for found, truth in zip(strings.moments(state), expected, strict=True):
         np.testing.assert_allclose(found, truth, atol=1e-12)
 
 
@@ -61,7 +61,7 @@ def test_the_likelihood_and_its_gradient(seed):
 @pytest.mark.parametrize(
     ("bonds", "infidelity"), [([1, 2, 4, 2, 1], 0.003), ([1, *[2] * 7, 1], 0.05)]
 )
-def test_the_fit_finds_the_state_and_doubts_noisy_data(bonds, infidelity):
+def test_the_fit_finds_the_state_and_its_noise(bonds, infidelity):
     rng = np.random.default_rng(0)
     likelihood, parameters = random_tensors(rng, bonds)
     state, wires = vector_of(likelihood.unpack(parameters)[0]), len(bonds) - 1
@@ -71,13 +71,13 @@ def test_the_fit_finds_the_state_and_doubts_noisy_data(bonds, infidelity):
     assert 1 - abs(np.vdot(vector_of(clean.tensors), state)) ** 2 < infidelity
     measured.fixed.outcomes[::5] = rng.integers(2, size=(4_000, wires))
     noisy = mps.fit_mps(Training.of([measured]), wires)
-    assert clean.doubt < infidelity * 3 < noisy.doubt * (1 + 3 * (wires > 4))
-    assert noisy.doubt == pytest.approx(-np.log(0.8) * min(1, 6 / wires), rel=0.3)
+    assert clean.extra_variance < infidelity * 3 < noisy.extra_variance * (1 + 3 * (wires > 4))
+    assert noisy.extra_variance == pytest.approx(-np.log(0.8) * min(1, 6 / wires), rel=0.3)
 
 
 def test_the_dephased_model_has_the_covariances_of_corrected_bits():
     rng = np.random.default_rng(0)
-    state, detector = random_state(rng, 3), KnownDetector.random(rng, skewed=False)
+    state, detector = random_state(rng, 3), KnownDetector.random(rng, misaligned=False)
     measured = measure_design(design_of(np.array([[3, 3, 3]])), state, 100_000, rng, detector)
     sums = random_sums(rng, 3, 200)
     diagonal = np.isin(sums.letters, [0, 3]).all(axis=1)

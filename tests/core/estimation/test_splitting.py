@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pennylane_povm.core.design.letters import cover
+from pennylane_povm.core.design.letters import sorted_insertion
 from pennylane_povm.core.estimation import groups, sensitivity
 from pennylane_povm.core.estimation.cross_fitting import estimate_last_round, split_folds
 from pennylane_povm.core.estimation.rounds import Round
@@ -33,17 +33,17 @@ def problem(rng, wires, tilted, reserve, detector=None, shots=600):
     if tilted:
         chosen = rng.normal(size=(40, wires, 3))
     else:
-        chosen = cover(sums.letters, sums.coefficients)
+        chosen = sorted_insertion(sums.letters, sums.coefficients)
         chosen = np.where(chosen, chosen, 3)[: len(chosen) - 2 * bool(reserve)]
     return sums, state, measure_design(design_of(chosen, reserve), state, shots, rng, detector)
 
 
 @settings(max_examples=30)
-@given(seeds, st.booleans(), st.sampled_from(["ideal", "flips", "skewed"]), st.booleans())
+@given(seeds, st.booleans(), st.sampled_from(["ideal", "flips", "misaligned"]), st.booleans())
 def test_any_model_gives_the_exact_mean_of_any_state(seed, tilted, readout, reserved):
     rng = np.random.default_rng(seed)
-    detector = None if readout == "ideal" else KnownDetector.random(rng, readout == "skewed")
-    reserve = 0.2 * (reserved or (readout == "skewed" and not tilted))
+    detector = None if readout == "ideal" else KnownDetector.random(rng, readout == "misaligned")
+    reserve = 0.2 * (reserved or (readout == "misaligned" and not tilted))
     sums, _, measured = problem(rng, 3, tilted, reserve, detector)
     other = random_state(rng, 3)
     for split in split_folds([measured], sums, "learned", heavy=False):
@@ -51,10 +51,10 @@ def test_any_model_gives_the_exact_mean_of_any_state(seed, tilted, readout, rese
         np.testing.assert_allclose(mean, truth_of(sums, other), atol=1e-9 if reserve else 1e-5)
 
 
-@given(seeds, st.sampled_from(["ideal", "flips", "skewed"]), st.booleans())
+@given(seeds, st.sampled_from(["ideal", "flips", "misaligned"]), st.booleans())
 def test_groups_too_large_to_solve_are_lumped_or_cut_exactly(seed, readout, whole):
     rng = np.random.default_rng(seed)
-    detector = None if readout == "ideal" else KnownDetector.random(rng, readout == "skewed")
+    detector = None if readout == "ideal" else KnownDetector.random(rng, readout == "misaligned")
     sums, state = random_sums(rng, 3, 200), np.kron([1, 0, 0, 0], random_state(rng, 1) * [0, 1])
     chosen = np.array(list(product([1, 2, 3], repeat=3)))[: 27 if whole else 26]
     state /= np.linalg.norm(state)
@@ -88,12 +88,12 @@ def test_mixtures_of_random_settings_are_exactly_unbiased(seed):
     np.testing.assert_allclose(exact_moments(measured, split, state)[0], truth_of(sums, state))
 
 
-@pytest.mark.parametrize(("tilted", "skewed"), list(product([False, True], repeat=2)))
-def test_calibration_shifts_are_the_derivative_of_the_exact_mean(tilted, skewed, monkeypatch):
+@pytest.mark.parametrize(("tilted", "misaligned"), list(product([False, True], repeat=2)))
+def test_calibration_shifts_are_the_derivative_of_the_exact_mean(tilted, misaligned, monkeypatch):
     monkeypatch.setattr(sensitivity, "_FIXED_SHOTS", 10**6)
     monkeypatch.setattr(sensitivity, "_RANDOM_ROWS", 2 * 10**6)
     rng = np.random.default_rng(3)
-    detector = KnownDetector.random(rng, skewed)
+    detector = KnownDetector.random(rng, misaligned)
     sums, state, measured = problem(rng, 2, tilted, 0.5, detector, shots=300_000)
     split = split_folds([measured], sums, "learned", heavy=False)[0]
     moved = replace(detector, readout=detector.readout + 1e-6 * detector.error)
@@ -107,7 +107,7 @@ def test_calibration_shifts_are_the_derivative_of_the_exact_mean(tilted, skewed,
     assert np.linalg.norm(sum(shifts.values())[0] - slope) < 0.2 * np.linalg.norm(slope)
 
 
-def test_a_ghost_lends_its_shots_to_a_long_string():
+def test_an_auxiliary_string_lends_its_shots_to_a_long_string():
     """With wire 1 in |0⟩, XZ equals X, so the settings that see only X count in full."""
     state = np.kron([0.96, 0.28], [1, 0]).astype(complex)
     sums = PauliSums(np.array([[1, 3]], np.uint8), np.ones(1), np.zeros(1, int), np.zeros(1))
@@ -134,7 +134,7 @@ def test_correlated_bits_are_used():
     assert learned < canonical / 1_000
 
 
-def test_skewed_bases_without_random_settings_are_flagged():
+def test_misaligned_bases_without_random_settings_are_flagged():
     rng = np.random.default_rng(0)
     sums, _, measured = problem(rng, 3, False, 0, KnownDetector.random(rng, True), shots=10**6)
     statistics = estimate_last_round([measured], sums, "learned")
