@@ -140,7 +140,7 @@ class Designer(Planner):
         groups = group_terms(
             self._sums, bytes([3] * wires) if guessing else dominant_letters(bloch)
         )
-        correlated = len(groups.starts) <= len(groups.sums.coefficients) or bool(groups.lumps)
+        correlated = len(groups.starts) <= len(groups.sums.coefficients)
         covariance = model_terms(groups, training, bloch, axes).covariance
         cost = PauliCost(groups, covariance, correlated * self._dominant_share(context))
 

@@ -45,13 +45,11 @@ class PauliCost:
         Shares and letters are improved in turn. Settings that are among `kept` stay as they are.
         """
         groups, coefficients = self.groups, self.groups.sums.coefficients
-        wanted = groups.sums.letters[list(groups.lumps)]
         if self.dominant_share:
-            kept, wanted = (np.vstack([groups.dominant, own]) for own in (kept, wanted))
-        wanted = np.unique(np.where(wanted, wanted, groups.dominant), axis=0)
-        added = wanted[~_among(wanted, design.letters)][: max(most - len(design.shares), 0)]
-        shares = np.append(design.shares, np.full(len(added), design.shares.mean()))
-        design = PauliDesign(np.vstack([design.letters, added]), shares)
+            kept = np.vstack([groups.dominant, kept])
+            if len(design.shares) < most and not self._is_dominant(design).any():
+                letters = np.vstack([design.letters, groups.dominant])
+                design = PauliDesign(letters, np.append(design.shares, design.shares.mean()))
         design, coverage, first_cost = self._balance(design)
         for sweep in range(sweeps):
             weights = _innovations(groups.starts, self.covariance.entries, coefficients, coverage)

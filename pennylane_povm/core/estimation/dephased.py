@@ -10,15 +10,14 @@ import numpy as np
 
 from ..compute import kernel
 from ..paulis.sums import unique_rows
-from .block_diagonal import BlockDiagonal, diagonal_entries, first_entries
+from .block_diagonal import BlockDiagonal, first_entries
 from .frames import Axes
-from .groups import Groups, off_diagonal_parts
+from .groups import Groups
 from .rounds import Training
 from .states import EXCITED_CHANCE, excited
 
 _PRIOR_SHOTS = 20.0  # the weight of independent wires beside the sample; flat from 10 to 50
 _MOST_PATTERNS = 2_000  # distinct bit strings; the work grows with them, and the gain has ended
-_PRIOR_DRAWS = 200  # for lumps, whose pairs of terms are too many to sum
 _RIDGE = 1e-9  # keeps a constant term's variance positive
 
 
@@ -34,16 +33,15 @@ def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axe
     """The moments in a mixture of the sampled bits and of independent wires in state `bloch`."""
     wires, starts, letters = np.arange(len(bloch)), groups.starts, groups.sums.letters
     states = np.array([bloch, excited(bloch)])
-    chances = np.einsum("wkba,swa->swkb", axes.effects[:, :3], states)
+    chances = np.einsum("wkba,wa->wkb", axes.effects[:, :3], bloch)
     squares = np.ones((len(bloch), 4))  # above 1 by the noise that readout correction adds
-    squares[:, 1:] = np.sum(chances[0] * axes.values[:, :3] ** 2, axis=-1)
+    squares[:, 1:] = np.sum(chances * axes.values[:, :3] ** 2, axis=-1)
 
     bits, counts = _dominant_sample(training, groups.dominant)
     basis, total = np.maximum(groups.dominant, 1) - 1, counts.sum() + _PRIOR_SHOTS
     priors = np.array([1 - EXCITED_CHANCE, EXCITED_CHANCE]) * _PRIOR_SHOTS / total
-    off_diagonal = off_diagonal_parts(letters, groups.dominant)
     means, seconds = _dominant_moments(
-        letters != off_diagonal,
+        (letters == groups.dominant) & (letters > 0),
         starts,
         first_entries(starts),
         np.take_along_axis(axes.values[wires, basis], bits.T, axis=1),
@@ -52,18 +50,10 @@ def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axe
         priors,
         squares[wires, groups.dominant],
     )
-    if groups.lumps:
-        uniforms = np.random.default_rng(0).random((_PRIOR_DRAWS, *states.shape[:2]))
-        drawn = np.vstack([bits, *(uniforms < chances[:, wires, basis, 1])])
-        values = np.take_along_axis(axes.values[wires, basis], drawn.T, axis=1)
-        weights = np.append(counts / total, np.tile(priors / _PRIOR_DRAWS, _PRIOR_DRAWS))
-        for term, lump in groups.lumps.items():
-            sums = _sum_products(lump.letters != off_diagonal[term], lump.coefficients, values)
-            means[term], seconds[diagonal_entries(starts)[term]] = weights @ sums, weights @ sums**2
 
     sizes = np.diff(starts)
-    means *= bloch[wires, off_diagonal[starts[:-1]]].prod(axis=1).repeat(sizes)
-    seconds *= squares[wires, off_diagonal[starts[:-1]]].prod(axis=1).repeat(sizes**2)
+    means *= bloch[wires, groups.off_diagonal].prod(axis=1).repeat(sizes)
+    seconds *= squares[wires, groups.off_diagonal].prod(axis=1).repeat(sizes**2)
     return TermModel(means, BlockDiagonal(starts, _centred(seconds, means, starts)))
 
 
@@ -79,19 +69,6 @@ def _dominant_sample(training: Training, dominant: np.ndarray) -> tuple[np.ndarr
         if len(first) <= _MOST_PATTERNS:
             return bits[first], np.bincount(index, minlength=len(first))
         bits = bits[::2]
-
-
-@kernel
-def _sum_products(supports: np.ndarray, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
-    totals, product = np.zeros(values.shape[1]), np.empty(values.shape[1])
-    for term in range(len(supports)):
-        product[:] = coefficients[term]
-        for wire in range(len(values)):
-            if supports[term, wire]:
-                for k in range(len(product)):
-                    product[k] *= values[wire, k]
-        totals += product
-    return totals
 
 
 @kernel

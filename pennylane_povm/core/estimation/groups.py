@@ -1,39 +1,35 @@
-"""Groups of Pauli terms that fluctuate together. docs/glossary.md defines the words."""
+"""Groups of Pauli terms that fluctuate together.
 
-from dataclasses import dataclass, replace
+Each wire has a dominant letter, the one that is most nearly constant on it: Z near a basis state.
+Terms that differ only in dominant letters form a group. What is left without those is the group's
+off-diagonal part, such as XIIX for XZZX.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..paulis.sums import Packed, PauliSums, pack, unique_rows
 
-_LARGEST_GROUP = 256  # holds all the Z and ZZ terms of 22 wires; the work grows with its cube
+# Larger groups are cut, as the work grows with the cube. This holds the Z and ZZ terms of 22 wires.
+_LARGEST_GROUP = 256
 _POLARISED = 0.3  # a shorter Bloch vector does not name an axis
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Terms ordered by group. Auxiliary strings are among them, with coefficient 0.
-
-    A lump is a group too large to solve, which stays whole. One term stands for it, with all its
-    letters and the coefficient 1, and `lumps` holds its real terms under that term's index.
-    """
+    """Terms ordered by group. Auxiliary strings are among them, with coefficient 0."""
 
     sums: PauliSums
     starts: np.ndarray  # (groups + 1,)
     dominant: np.ndarray  # (wires,) each wire's dominant letter
-    lumps: dict[int, PauliSums]
 
-    def real_terms(self, terms: np.ndarray, parts: np.ndarray) -> tuple[PauliSums, np.ndarray]:
-        """These terms, lumps opened, with coefficients `parts`; and their places in `terms`."""
-        own = replace(self.sums.select(terms), coefficients=parts)
-        lumped = np.isin(terms, list(self.lumps))
-        pieces, places = [own.select(~lumped)], [np.flatnonzero(~lumped)]
-        for place in np.flatnonzero(lumped):
-            lump = self.lumps[terms[place]]
-            pieces.append(replace(lump, coefficients=parts[place] * lump.coefficients))
-            places.append(np.full(len(lump.coefficients), place))
-        return PauliSums.joined(pieces), np.concatenate(places)
+    @cached_property
+    def off_diagonal(self) -> np.ndarray:
+        """Each group's off-diagonal part: (groups, wires)."""
+        letters = self.sums.letters[self.starts[:-1]]
+        return letters * (letters != self.dominant)
 
     @cached_property
     def packed(self) -> Packed:
@@ -44,7 +40,7 @@ class Groups:
 def dominant_letters(bloch: np.ndarray) -> bytes:
     """The Pauli letter that is most nearly constant on each wire, or Z where none is.
 
-    In the maximally mixed state all terms are uncorrelated, and no letter rests.
+    In the maximally mixed state all terms are uncorrelated, and no letter dominates.
     """
     lengths = np.abs(bloch[:, 1:])
     letters = np.where(
@@ -53,38 +49,27 @@ def dominant_letters(bloch: np.ndarray) -> bytes:
     return letters.astype(np.uint8).tobytes()
 
 
-def off_diagonal_parts(letters: np.ndarray, dominant: np.ndarray) -> np.ndarray:
-    """Pauli strings (terms, wires) without their dominant letters."""
-    return letters * (letters != dominant)
-
-
 @lru_cache(maxsize=8)
-def group_terms(sums: PauliSums, dominant: bytes, lumping: bool = True) -> Groups:
-    """Group each observable's terms by their off-diagonal part, which joins them if it is no term.
+def group_terms(sums: PauliSums, dominant: bytes) -> Groups:
+    """Group each observable's terms. An off-diagonal part that is no term joins as an auxiliary.
 
-    The core XIIX tracks XZZX closely, and many more settings measure it. Without `lumping`, large
-    groups are cut instead, which loses the cancellations between their pieces.
+    XIIX tracks XZZX closely, and many more settings measure it. Its parts cancel among the
+    settings, and lower their variance as a control variate does.
     """
     letters = np.frombuffer(dominant, np.uint8)
-    off_diagonal = off_diagonal_parts(sums.letters, letters)
+    off_diagonal = sums.letters * (sums.letters != letters)
     first, group_of = unique_rows(sums.owners, off_diagonal)
-    large = np.flatnonzero(lumping & (np.bincount(group_of) > _LARGEST_GROUP))
-    lumps = [sums.select(group_of == group) for group in large]
-    kept = np.flatnonzero(~np.isin(group_of, large))
-
     is_term = np.bincount(group_of, (off_diagonal == sums.letters).all(axis=1), len(first)) > 0
-    auxiliary = np.setdiff1d(np.flatnonzero(~is_term & off_diagonal[first].any(axis=1)), large)
-    group_of = np.concatenate([large, auxiliary, group_of[kept]])
-    order = np.argsort(group_of, kind="stable")
-    stand_ins = [lump.letters.max(axis=0, keepdims=True) for lump in lumps]
+    auxiliary = np.flatnonzero(~is_term & off_diagonal[first].any(axis=1))
+
+    group_of = np.concatenate([auxiliary, group_of])
     extended = PauliSums(
-        np.concatenate([*stand_ins, off_diagonal[first[auxiliary]], sums.letters[kept]]),
-        np.concatenate([np.ones(len(large)), np.zeros(len(auxiliary)), sums.coefficients[kept]]),
-        sums.owners[np.concatenate([first[large], first[auxiliary], kept])],
+        np.concatenate([off_diagonal[first[auxiliary]], sums.letters]),
+        np.concatenate([np.zeros(len(auxiliary)), sums.coefficients]),
+        np.concatenate([sums.owners[first[auxiliary]], sums.owners]),
         sums.constants,
-    ).select(order)
+    ).select(np.argsort(group_of, kind="stable"))
     sizes = np.bincount(group_of)
-    firsts = np.cumsum(sizes) - sizes
-    place_in_group = np.arange(len(order)) - firsts.repeat(sizes)
-    starts = np.append(np.flatnonzero(place_in_group % _LARGEST_GROUP == 0), len(order))
-    return Groups(extended, starts, letters, dict(zip(firsts[large].tolist(), lumps, strict=True)))
+    place_in_group = np.arange(len(group_of)) - (np.cumsum(sizes) - sizes).repeat(sizes)
+    starts = np.append(np.flatnonzero(place_in_group % _LARGEST_GROUP == 0), len(group_of))
+    return Groups(extended, starts, letters)

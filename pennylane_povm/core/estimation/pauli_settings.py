@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 from ..compute import kernel
 from ..paulis.sums import pack
 from .block_diagonal import BlockDiagonal, first_entries
-from .groups import Groups, off_diagonal_parts
+from .groups import Groups
 
 # Of all the C_s of one group: 32 MB. The lightest settings beyond it would add little.
 _MOST_ENTRIES = 4_000_000
@@ -31,10 +31,9 @@ class PauliInformation:
         self, groups: Groups, covariance: BlockDiagonal, letters: np.ndarray, shots: np.ndarray
     ) -> None:
         order = np.argsort(-shots, kind="stable")
-        off_diagonal = off_diagonal_parts(groups.sums.letters[groups.starts[:-1]], groups.dominant)
         starts, ranks, self.terms = _sightings(
             _bit_sets(letters[order]),
-            off_diagonal,
+            groups.off_diagonal,
             pack(letters[order]).codes,
             *groups.packed,
             groups.starts,

@@ -23,7 +23,7 @@ from .tilted_settings import (
     supports_of,
 )
 
-# The model counts as many shots as would show an outcome of chance `extra_variance` this often.
+# The model counts as many shots as would show an outcome as rare as its own error this often.
 _MODEL_EVENTS = 2.0
 # The model counts as many shots as would show an outcome as rare as its own error this often.
 # hold most of the variance, and no error bar can be trusted. It adds a third to that variance.

@@ -52,7 +52,7 @@ def test_any_model_gives_the_exact_mean_of_any_state(seed, tilted, readout, rese
 
 
 @given(seeds, st.sampled_from(["ideal", "flips", "misaligned"]), st.booleans())
-def test_groups_too_large_to_solve_are_lumped_or_cut_exactly(seed, readout, whole):
+def test_groups_too_large_to_solve_are_cut_exactly(seed, readout, whole):
     rng = np.random.default_rng(seed)
     detector = None if readout == "ideal" else KnownDetector.random(rng, readout == "misaligned")
     sums, state = random_sums(rng, 3, 200), np.kron([1, 0, 0, 0], random_state(rng, 1) * [0, 1])
@@ -61,7 +61,7 @@ def test_groups_too_large_to_solve_are_lumped_or_cut_exactly(seed, readout, whol
     measured = measure_design(design_of(chosen, 0.2), state, 600, rng, detector)
     with mock.patch.object(groups, "_LARGEST_GROUP", 3):
         split = split_folds([measured], sums, "learned", heavy=False)[0]
-        assert groups.group_terms(sums, bytes([3, 3, 3])).lumps
+        assert np.diff(groups.group_terms(sums, bytes([3, 3, 3])).starts).max() == 3
     other = random_state(rng, 3)
     np.testing.assert_allclose(exact_moments(measured, split, other)[0], truth_of(sums, other))
 
