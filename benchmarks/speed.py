@@ -272,7 +272,7 @@ def fifty_qubits() -> None:
 def qiskit() -> None:
     from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
 
-    from pennylane_povm.backends.qiskit.sampler import QiskitSampler
+    from pennylane_povm.backends.pennylane.qiskit_devices import QiskitDeviceSampler
 
     rng, hamiltonian = np.random.default_rng(0), load_problem("H2").hamiltonian
     ansatz = [qml.X(0), qml.X(1), qml.DoubleExcitation(0.2, range(4))]
@@ -287,7 +287,7 @@ def qiskit() -> None:
     theirs = seconds(lambda: qml.execute(tapes[1:], plain)) / 10
     load_problem("H2").estimate(40_000)
     device = povm.with_povm(plain, calibrate=False, shots_per_setting=10)
-    device.sampler = QiskitSampler(plain)  # jobs, as on hardware
+    device.sampler = QiskitDeviceSampler(plain)  # jobs, as on hardware
     tape = qml.tape.QuantumScript(ansatz, [qml.expval(hamiltonian)], shots=40_000)
     ours = seconds(lambda: qml.execute([tape], device)) / 4_000
     compare(

@@ -32,7 +32,9 @@ def _unskipped(report, config):
 @pytest.fixture
 def circuit_path(monkeypatch):
     """Qiskit devices send jobs, as they do to hardware, instead of simulating once."""
-    monkeypatch.setattr("pennylane_povm.backends.qiskit.aer.is_plain_device", lambda device: False)
+    monkeypatch.setattr(
+        "pennylane_povm.backends.pennylane.qiskit_devices.is_plain_device", lambda device: False
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -34,6 +34,26 @@ rest = "I" * (len(record.wires) - 1)
 print(record.estimate({"Z" + rest: 1.0}).value)
 print(record.density_matrix(record.wires[0]).value[0, 0].real)
 """
+WITHOUT_PENNYLANE = """
+import sys
+sys.modules.update(dict.fromkeys(["pennylane", "pennylane_qiskit"]))
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.quantum_info import Pauli
+from qiskit_aer import AerSimulator
+from pennylane_povm.backends.qiskit.aer import AerSampler, Connection, QiskitSampler
+from pennylane_povm.core.engine.journal import Journal
+from pennylane_povm.core.povms.request import Request, Stage
+circuit = QuantumCircuit(3)
+circuit.append(PauliEvolutionGate(Pauli("XX"), np.pi / 2), [0, 1])
+stages = (Stage("s", np.zeros((1, 1, 3))),) * 3
+for kind in QiskitSampler, AerSampler:
+    sampler = kind(Connection(AerSimulator()))
+    placed = sampler.place(circuit, [2, 1, 0], {})
+    request = Request(placed, stages, np.zeros((1, 3), np.uint8), np.array([20]))
+    print(*sampler.run([request], np.random.default_rng(0), Journal())[0].sum(axis=0))
+"""
 
 
 def imports(root, folders):
@@ -96,6 +116,11 @@ def test_the_core_estimates_without_pennylane_or_qiskit():
     record = povm.Record.load(path)
     value = record.estimate(qml.Z(record.wires[0])).value
     assert list(map(float, output.split())) == pytest.approx([value, (1 + value) / 2], abs=1e-3)
+
+
+def test_qiskit_circuits_are_sampled_without_pennylane():
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_PENNYLANE], text=True)
+    assert output.splitlines() == ["0 20 20"] * 2  # by jobs, and from one simulated state
 
 
 def test_a_circle_would_be_found(tmp_path):

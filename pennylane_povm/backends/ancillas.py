@@ -8,13 +8,16 @@ from scipy.optimize import linear_sum_assignment
 from ..core.engine.sampler import TooFewAncillasError
 from ..core.povms.detector import Site
 
+# For each wire that needs one, its ancilla, or None to allocate one.
+Ancillas = Mapping[Hashable, Hashable | None]
+
 _ADVICE = 'With family="mixed", wires without an ancilla are measured projectively.'
 _UNUSABLE = 1e6
 
 
 def allocate_labels(
     wires: Sequence[Hashable],
-    ancillas: Mapping[Hashable, Hashable | None],
+    ancillas: Ancillas,
     device_wires: Sequence[Hashable] | None,
 ) -> tuple[Site, ...]:
     """Sites on a fully connected device. Without `device_wires`, any label is available."""
@@ -41,7 +44,7 @@ def allocate_labels(
 
 def allocate_neighbours(
     qubits: Mapping[Hashable, int],
-    ancillas: Mapping[Hashable, Hashable | None],
+    ancillas: Ancillas,
     edge_errors: Mapping[tuple[int, int], float],
 ) -> tuple[Site, ...]:
     """Sites on a chip: as many wires as possible get a neighbour, with the least total error.

@@ -25,17 +25,22 @@ def sampler_for(device: Any) -> Sampler:
     if f"{type(device).__module__}.{type(device).__name__}" in _STATE_VECTOR_TYPES:
         return StateVectorSampler(device)
     plugin = getattr(device, "target_device", device)
-    if not any(base.__module__.startswith("pennylane_qiskit") for base in type(plugin).__mro__):
-        return DeviceSampler(device)
-    if getattr(plugin, "short_name", "") == "qiskit.basicsim":  # SamplerV2 cannot run on it
+    # SamplerV2 cannot run on qiskit.basicsim.
+    if not is_qiskit(device) or getattr(plugin, "short_name", "") == "qiskit.basicsim":
         return DeviceSampler(device)
     if hasattr(device, "original_device"):
         raise ValueError(
             f"Transforms applied to the Qiskit device ({device.transform}) would be skipped. "
             "Apply them to the QNode, or pass Qiskit's own noise_model= to the device."
         )
-    # Qiskit takes seconds to import.
-    from .qiskit import aer
-    from .qiskit import sampler as qiskit
+    from .pennylane import qiskit_devices  # Qiskit takes seconds to import
 
-    return aer.AerSampler(plugin) if aer.is_plain_device(plugin) else qiskit.QiskitSampler(plugin)
+    if qiskit_devices.is_plain_device(plugin):
+        return qiskit_devices.AerDeviceSampler(plugin)
+    return qiskit_devices.QiskitDeviceSampler(plugin)
+
+
+def is_qiskit(device: Any) -> bool:
+    """Whether the device is one of pennylane-qiskit's."""
+    plugin = type(getattr(device, "target_device", device))
+    return any(base.__module__.startswith("pennylane_qiskit") for base in plugin.__mro__)

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
-from ..backends.choice import sampler_for
+from ..backends.choice import is_qiskit, sampler_for
 from ..backends.pennylane.capabilities import ONLY_PAULI_BASES
 from ..backends.pennylane.device import DeviceSampler
 from ..backends.pennylane.state_vector import StateVectorSampler
@@ -75,12 +75,6 @@ def fitted_options(options: Options, sampler: Sampler) -> Options:
     if adapt and adapt.optimiser == "auto":
         return replace(options, adapt=replace(adapt, optimiser="mixture"))
     return options
-
-
-def is_qiskit(device: Device) -> bool:
-    """Whether the device is one of pennylane-qiskit's."""
-    plugin = type(getattr(device, "target_device", device))
-    return any(base.__module__.startswith("pennylane_qiskit") for base in plugin.__mro__)
 
 
 def default_shots(device: Device) -> int | None:

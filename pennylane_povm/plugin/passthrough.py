@@ -10,9 +10,10 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
+from ..backends.choice import is_qiskit
 from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.sampler import Sampler, Workload
-from .inner import default_shots, is_qiskit
+from .inner import default_shots
 from .measurement import is_estimated, with_plain_expvals
 
 

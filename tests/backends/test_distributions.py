@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 from pennylane_povm import Dilation, Projective
 from pennylane_povm.backends.choice import sampler_for
 from pennylane_povm.backends.pennylane.device import DeviceSampler
-from pennylane_povm.backends.qiskit.sampler import QiskitSampler
+from pennylane_povm.backends.pennylane.qiskit_devices import QiskitDeviceSampler
 from pennylane_povm.backends.simulation.collapse import sample_state
 from pennylane_povm.core import compute
 from pennylane_povm.core.engine.journal import Journal
@@ -25,7 +25,9 @@ SAMPLERS = {
         qml.device("lightning.qubit", wires=[*WIRES, 7], seed=1)
     ),
     "qiskit.aer": lambda: sampler_for(qml.device("qiskit.aer", wires=[0, "a", "b"])),
-    "qiskit.aer by jobs": lambda: QiskitSampler(qml.device("qiskit.aer", wires=[0, "a", "b"])),
+    "qiskit.aer by jobs": lambda: QiskitDeviceSampler(
+        qml.device("qiskit.aer", wires=[0, "a", "b"])
+    ),
 }
 
 

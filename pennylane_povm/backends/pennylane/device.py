@@ -1,8 +1,7 @@
 """The sampler for any PennyLane device: append the sampled rotations and read the bits."""
 
-import inspect
 import threading
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from numbers import Real
@@ -22,7 +21,7 @@ from pennylane_povm.core.paulis.sums import unique_rows
 from pennylane_povm.core.povms.detector import Site
 from pennylane_povm.core.povms.request import Placed, Request
 
-from ..ancillas import allocate_labels
+from ..ancillas import Ancillas, allocate_labels
 from .capabilities import (
     CLIFFORD,
     QUARTER,
@@ -74,10 +73,7 @@ class DeviceSampler(Sampler):
         return entangler_of(untransformed(self._device), self._readouts[0], self._trial_wires)
 
     def place(
-        self,
-        operations: Sequence[Operator],
-        wires: Sequence[Hashable],
-        ancillas: Mapping[Hashable, Hashable | None],
+        self, operations: Sequence[Operator], wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
         placed = Placed(allocate_labels(wires, ancillas, self._device.wires), list(operations))
         self._check_size(placed)
@@ -201,16 +197,6 @@ def readout_flips(device: Any) -> float:
     with _lock_of(device):
         chance = device.readout_err if isinstance(device, DefaultMixed) else None
     return float(chance) if isinstance(chance, Real) else 0.0
-
-
-def is_patched(target: Any, methods: Sequence[str] = ("execute", "preprocess")) -> bool:
-    """Whether the object hides a method of its class, or one of `methods` is foreign to it."""
-    kind = type(target)
-    package = kind.__module__.partition(".")[0]
-    return any(inspect.isfunction(getattr(kind, name, None)) for name in vars(target)) or not all(
-        inspect.isfunction(method) and method.__globals__["__name__"].partition(".")[0] == package
-        for method in (getattr(kind, name) for name in methods)
-    )
 
 
 def _lock_of(device: Any) -> Any:

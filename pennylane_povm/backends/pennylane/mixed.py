@@ -1,6 +1,6 @@
 """The sampler for default.mixed: read its noise off its own pipeline, and simulate once."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,17 +13,17 @@ from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.request import Placed, Request
 from pennylane_povm.core.povms.stage import Stage, rotation_unitary
 
-from ..simulation.channels import Channel, NeedsCircuits, NoisyCircuit, Preparation
+from ..ancillas import Ancillas
+from ..simulation.channels import TOLERANCE, Channel, NeedsCircuits, NoisyCircuit, Preparation
 from ..simulation.noisy_state import StateCache, factor, fingerprint
-from ..simulation.simulation import Simulation, sample_quickly
+from ..simulation.simulation import Simulation, is_patched, sample_quickly
 from .added_noise import AddedNoise
-from .device import DeviceSampler, is_patched, readout_flips, stage_gates
+from .device import DeviceSampler, readout_flips, stage_gates
 from .internals import replace_data
 from .queuing import unrecorded
 
 _TRANSFORMED = "_preprocess_device.<locals>.TransformedDevice"  # what `transform(device)` makes
 _WIDEST_MATRIX = 6  # wires; the matrix of a wider gate costs more than its decomposition
-_TOLERANCE = 1e-6  # PennyLane's own, for probabilities that sum to 1
 
 
 class MixedSampler(DeviceSampler):
@@ -38,10 +38,7 @@ class MixedSampler(DeviceSampler):
         return readout_flips(self._device), self._added.changes()
 
     def place(
-        self,
-        operations: Sequence[Operator],
-        wires: Sequence[Hashable],
-        ancillas: Mapping[Hashable, Hashable | None],
+        self, operations: Sequence[Operator], wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
         placed = super().place(operations, wires, ancillas)
         angles = np.ones((2, 3))
@@ -111,7 +108,8 @@ def _trace(device: Any, request: Request, offset: float) -> NoisyCircuit:
     # Threads must take turns: `qml.noise.partial_wires` keeps its wires where all callers see them.
     with unrecorded():
         tape = qml.tape.QuantumScript(operations, [qml.sample(wires=request.read_out)], shots=1)
-        preparation, rest = preparation_of(_preprocess(device, tape).operations)
+        preparation, rest = _preparation_of(_preprocess(device, tape).operations)
+    preparation.require_normalised()
     channels: list[Channel] = []
     for operation in rest:
         channels += (
@@ -124,7 +122,7 @@ def _trace(device: Any, request: Request, offset: float) -> NoisyCircuit:
 
 def _preprocess(device: Any, tape: qml.tape.QuantumScript) -> qml.tape.QuantumScript:
     """The device's pipeline, if each of its transforms treats each gate on its own."""
-    if is_patched(device):
+    if is_patched(device, "execute", "preprocess"):
         raise NeedsCircuits("A method of the device has been replaced.")
     if type(device) is DefaultMixed:
         return device.preprocess()[0]([tape])[0][0]
@@ -162,7 +160,7 @@ def _blind(function: Callable[..., Any]) -> Callable[..., Any]:
     return watched
 
 
-def preparation_of(operations: Sequence[Operator]) -> tuple[Preparation, Sequence[Operator]]:
+def _preparation_of(operations: Sequence[Operator]) -> tuple[Preparation, Sequence[Operator]]:
     """The state that the first operation sets, if any, and the operations that follow it."""
     first, *rest = operations
     if isinstance(first, qml.BasisState):  # as gates, it keeps its wires apart
@@ -172,14 +170,17 @@ def preparation_of(operations: Sequence[Operator]) -> tuple[Preparation, Sequenc
         density = np.asarray(first.data[0], complex).reshape(size, size)
         vectors = factor(density)
     elif isinstance(first, qml.operation.StatePrepBase):
-        state = first.state_vector()
-        dense = state.toarray() if hasattr(state, "toarray") else state
-        vectors = np.asarray(dense, complex).reshape(1, size)
+        vectors = state_of(first)[None]
     else:
         return Preparation(), operations
-    if not abs(np.vdot(vectors, vectors) - 1) < _TOLERANCE:
-        raise NeedsCircuits(f"The state of {first.name} is not normalised.")
     return Preparation(first.wires.labels, vectors), rest
+
+
+def state_of(operation: qml.operation.StatePrepBase) -> np.ndarray:
+    """The amplitudes that it prepares, even if it holds them as a sparse matrix."""
+    state = operation.state_vector()
+    dense = state.toarray() if hasattr(state, "toarray") else state
+    return np.asarray(dense, complex).reshape(2 ** len(operation.wires))
 
 
 def _channels(operation: Operator) -> list[Channel]:
@@ -199,6 +200,6 @@ def _channels(operation: Operator) -> list[Channel]:
     else:
         kraus = np.array([operation.matrix()], complex)
     stacked = kraus.reshape(-1, kraus.shape[-1])
-    if not np.abs(stacked.conj().T @ stacked - np.eye(kraus.shape[-1])).max() < _TOLERANCE:
+    if not np.abs(stacked.conj().T @ stacked - np.eye(kraus.shape[-1])).max() < TOLERANCE:
         raise NeedsCircuits(f"{operation.name} does not preserve probability.")
     return [Channel(operation.wires.labels, kraus)]

@@ -1,6 +1,6 @@
 """The sampler for noiseless state-vector simulators: simulate once, then sample the POVM."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pennylane_povm.core.engine.sampler import Sampler, Workload
 from pennylane_povm.core.povms.povm import stack_padded
 from pennylane_povm.core.povms.request import Placed, Request
 
-from ..ancillas import allocate_labels
+from ..ancillas import Ancillas, allocate_labels
 from ..simulation.collapse import sample_state
 from .queuing import unrecorded
 
@@ -36,10 +36,7 @@ class StateVectorSampler(Sampler):
         return {**vars(self), "_last": (None, np.empty(0)), "_simulators": {}}
 
     def place(
-        self,
-        operations: Sequence[Operator],
-        wires: Sequence[Hashable],
-        ancillas: Mapping[Hashable, Hashable | None],
+        self, operations: Sequence[Operator], wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
         limits.require(
             len(wires),

@@ -1,24 +1,26 @@
 """The sampler for Aer and IBM's fake backends: compile as for hardware, but simulate once."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
+from qiskit import QuantumCircuit
 from qiskit_aer.noise import NoiseModel
 
 from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.request import Placed, Request
 
-from ..pennylane.mixed import preparation_of
+from ..ancillas import Ancillas
 from ..simulation.channels import NeedsCircuits, NoisyCircuit, Preparation
 from ..simulation.noisy_state import StateCache
 from ..simulation.simulation import MOST_QUBITS, Simulation, sample_quickly
 from .aer_noise import AerNoise, fake_noise, is_plain_simulator
-from .noise import is_unused_fake, simulator_options
+from .chip import busy_qubits, indices_of
+from .connection import Connection
+from .noise import is_unused_fake
 from .sampler import QiskitSampler
+from .source import PrepareState
 
 # The transpiler options that leave each wire on a qubit that does not depend on the gates.
 _UNROUTED_OPTIONS = {"basis_gates", "initial_layout", "optimization_level", "seed_transpiler"}
@@ -32,39 +34,33 @@ class _Omitted(NamedTuple):
     arguments: tuple[Any, ...]  # of `place`, should circuits be needed after all
 
 
-def is_plain_device(device: Any) -> bool:
-    """Whether the device is one of pennylane-qiskit's own, on a simulator as shipped."""
-    shipped = type(device).__module__.startswith("pennylane_qiskit.")
-    return shipped and is_plain_simulator(device)
-
-
 class AerSampler(QiskitSampler):
     """Gives the distribution of `QiskitSampler`, and leaves to it whatever it cannot prove.
 
     Its workload is that of the circuits, so plans and trackers show what hardware would cost.
     """
 
-    def __init__(self, device: Any) -> None:
-        super().__init__(device)
+    def __init__(self, connection: Connection, labels: Sequence[Hashable] = ()) -> None:
+        super().__init__(connection, labels)
         self._states = StateCache()
         self._latest_noise: tuple[AerNoise, set[int] | None] | None = None
 
     def place(
-        self,
-        operations: Sequence[Operator],
-        wires: Sequence[Hashable],
-        ancillas: Mapping[Hashable, Hashable | None],
+        self, operations: QuantumCircuit, wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
-        preparation = self._exact_preparation(operations, wires)
-        if preparation is None:
+        if len(wires) > MOST_QUBITS or not self._may_omit_first(operations):
             return super().place(operations, wires, ancillas)
-        stand_in = qml.Barrier(operations[0].wires)  # or the compiler takes them to be in |0⟩
-        placed = super().place([stand_in, *operations[1:]], wires, ancillas)
-        layout, register = placed.circuit.layout, list(self._device.wires)
-        starts = layout.initial_index_layout() if layout else range(len(register))
-        qubits = tuple(starts[register.index(wire)] for wire in preparation.qubits)
-        omitted = _Omitted(replace(preparation, qubits=qubits), (operations, wires, ancillas))
-        placed.circuit.metadata = {"omitted": omitted}
+        first, *others = operations.data
+        rest = QuantumCircuit(operations.qubits)
+        rest.barrier(first.qubits)  # or the compiler takes them to be in |0⟩
+        for item in others:
+            rest.append(item)
+        placed = super().place(rest, wires, ancillas)
+        layout = placed.circuit.layout
+        starts = layout.initial_index_layout() if layout else range(rest.num_qubits)
+        qubits = tuple(starts[qubit] for qubit in reversed(indices_of(operations, first)))
+        preparation = Preparation(qubits, first.operation.state[None])
+        placed.circuit.metadata = {"omitted": _Omitted(preparation, (operations, wires, ancillas))}
         return placed
 
     def run(
@@ -94,12 +90,12 @@ class AerSampler(QiskitSampler):
 
     def _noise_for(self, circuits: Sequence[Any]) -> AerNoise:
         """The noise that jobs would run with, as far as it acts in these circuits."""
-        if not is_plain_simulator(self._device):
+        if not is_plain_simulator(self._connection):
             raise NeedsCircuits("The backend is not a plain, exact simulator.")
-        model = simulator_options(self._device)["noise_model"]
+        model = self._connection.simulator_options["noise_model"]
         noise, covered = self._latest_noise or (None, None)
         if model is None and is_unused_fake(self._backend):
-            used = {c.find_bit(q).index for c in circuits for q in _used_qubits(c)}
+            used = {qubit for circuit in circuits for qubit in busy_qubits(circuit)}
             if noise is None or covered is None or not used <= covered:
                 covered = used | (covered or set())
                 noise = AerNoise(fake_noise(self._backend, covered))
@@ -108,23 +104,20 @@ class AerSampler(QiskitSampler):
         self._latest_noise = noise, covered
         return noise
 
-    def _exact_preparation(
-        self, operations: Sequence[Operator], wires: Sequence[Hashable]
-    ) -> Preparation | None:
-        """The state of a large first StatePrep, if its gates would make exactly that state."""
-        if not operations or not isinstance(operations[0], qml.StatePrep):
-            return None
-        if not _MOST_COMPILED_WIRES < len(operations[0].wires) <= len(wires) <= MOST_QUBITS:
-            return None
+    def _may_omit_first(self, circuit: QuantumCircuit) -> bool:
+        """Whether it starts with a large state, which its gates would make exactly."""
+        first = circuit.data[0].operation if circuit.data else None
+        if not isinstance(first, PrepareState) or first.num_qubits <= _MOST_COMPILED_WIRES:
+            return False
         try:
             self._require_exact_gates(self._noise_for([]))
-            return preparation_of(operations)[0]
+            Preparation((), first.state[None]).require_normalised()
         except NeedsCircuits:
-            return None
+            return False
+        return True
 
     def _require_exact_gates(self, noise: AerNoise) -> None:
-        options = self._transpiling
-        target = (self._device.compile_backend or self._backend).target
+        options, target = self._connection.transpiler_options, self._compile_backend.target
         if options.keys() - _UNROUTED_OPTIONS or target.build_coupling_map() is not None:
             raise NeedsCircuits("Where the wires end depends on the gates.")
         if noise.noisy_gates & set(options.get("basis_gates") or target.operation_names):
@@ -141,7 +134,3 @@ class AerSampler(QiskitSampler):
 
 def _omitted(request: Request) -> _Omitted | None:
     return None if request.blank else request.placed.circuit.metadata.get("omitted")
-
-
-def _used_qubits(circuit: Any) -> set[Any]:
-    return {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}

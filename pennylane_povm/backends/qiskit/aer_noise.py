@@ -13,9 +13,9 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from pennylane_povm.core.povms.stage import rotation_unitary
 
-from ..pennylane.device import is_patched
 from ..simulation.channels import Channel, NeedsCircuits, from_superoperator
-from .noise import simulator_options
+from ..simulation.simulation import is_patched
+from .connection import Connection
 
 _EXACT_METHODS = ("automatic", "statevector", "density_matrix")
 # Aer's options that change its speed, but not its distribution.
@@ -24,18 +24,18 @@ _HARMLESS_PREFIXES = ("max_", "fusion_", "statevector_", "shot_branching_", "run
 _DEFAULT_OPTIONS = dict(AerSimulator._default_options().items())
 
 
-def is_plain_simulator(device: Any) -> bool:
+def is_plain_simulator(connection: Connection) -> bool:
     """Whether its backend is Aer or one of IBM's fakes, as shipped and simulating exactly."""
-    backend = device.backend
+    backend = connection.backend
     if isinstance(backend, FakeBackendV2):
         shipped = type(backend).__module__.startswith("qiskit_ibm_runtime.fake_provider.")
         if not shipped or not (backend.sim is None or _is_plain_aer(backend.sim)):
             return False
-        if is_patched(backend, ["run", "_setup_sim"]):
+        if is_patched(backend, "run", "_setup_sim"):
             return False
     elif not _is_plain_aer(backend):
         return False
-    options = simulator_options(device)
+    options = connection.simulator_options
     return options.get("method") in _EXACT_METHODS and all(
         name in _HARMLESS_OPTIONS
         or name.startswith(_HARMLESS_PREFIXES)
@@ -45,7 +45,7 @@ def is_plain_simulator(device: Any) -> bool:
 
 
 def _is_plain_aer(backend: Any) -> bool:
-    return type(backend) is AerSimulator and not is_patched(backend, ["run"])
+    return type(backend) is AerSimulator and not is_patched(backend, "run")
 
 
 class AerNoise:
@@ -55,7 +55,7 @@ class AerNoise:
     """
 
     def __init__(self, model: Any) -> None:
-        if type(model) is not NoiseModel or is_patched(model, ["to_dict"]):
+        if type(model) is not NoiseModel or is_patched(model, "to_dict"):
             raise NeedsCircuits("The noise model is not Aer's own.")
         self.model = model
         self._kraus: dict[str, np.ndarray] = {}

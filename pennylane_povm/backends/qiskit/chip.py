@@ -64,7 +64,7 @@ class Chip:
             wishes: one for each of the ends.
         """
         gates = Counter(
-            _indices(circuit, item)
+            indices_of(circuit, item)
             for item in circuit.data
             if item.name not in (*IDLE, "rz")  # rz is a change of frame
         )
@@ -99,7 +99,7 @@ class Chip:
 
     def dead_gates(self, circuit: QuantumCircuit) -> list[tuple[int, ...]]:
         """The qubits of the circuit's gates that the backend reports as not working."""
-        used = {(item.name, _indices(circuit, item)) for item in circuit.data}
+        used = {(item.name, indices_of(circuit, item)) for item in circuit.data}
         listed = {gate: self._target.get(gate[0], {}).get(gate[1]) for gate in used}
         return sorted({qubits for (_, qubits), found in listed.items() if _cost(found) == DEAD})
 
@@ -120,10 +120,11 @@ class Chip:
 def busy_qubits(circuit: QuantumCircuit) -> set[int]:
     """The qubits that some gate acts on."""
     acting = (item for item in circuit.data if item.name not in IDLE)
-    return {qubit for item in acting for qubit in _indices(circuit, item)}
+    return {qubit for item in acting for qubit in indices_of(circuit, item)}
 
 
-def _indices(circuit: QuantumCircuit, item: Any) -> tuple[int, ...]:
+def indices_of(circuit: QuantumCircuit, item: Any) -> tuple[int, ...]:
+    """The qubits of one of the circuit's instructions."""
     return tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
 
 

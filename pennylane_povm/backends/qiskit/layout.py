@@ -21,7 +21,7 @@ from pennylane_povm.core.checks import warn
 from pennylane_povm.core.engine.sampler import TooFewAncillasError
 from pennylane_povm.core.povms.detector import Site
 
-from ..ancillas import allocate_neighbours
+from ..ancillas import Ancillas, allocate_neighbours
 from .chip import DEAD, Chip, Wish
 
 _LAYOUT_OPTIONS = ("initial_layout", "layout_method", "coupling_map", "target", "basis_gates")
@@ -51,14 +51,13 @@ class Compiler:
         self,
         circuit: QuantumCircuit,
         measured: Mapping[Hashable, int],
-        ancillas: Mapping[Hashable, Hashable | None],
+        ancillas: Ancillas,
         preferred: Sequence[Site],
     ) -> Compiled:
         """The circuit, ending on the `preferred` sites if it can and the user has no other wish.
 
         Args:
             measured: the circuit's qubit for each wire that is to be read.
-            ancillas: for each wire that needs one, its ancilla, or None to allocate one.
         """
         chip = Chip(self._backend.target)
         compiled = self._compiled(circuit, measured, ancillas, preferred, chip)
@@ -100,7 +99,7 @@ class Compiler:
         self,
         circuit: QuantumCircuit,
         measured: Mapping[Hashable, int],
-        ancillas: Mapping[Hashable, Hashable | None],
+        ancillas: Ancillas,
         preferred: Sequence[Site],
         chip: Chip,
     ) -> Compiled:
@@ -222,12 +221,7 @@ def _choices(preferred: Sequence[Site], wires: int, size: int) -> list[list[Sequ
     return [*([in_order] if len(on_chip) == wires else []), [on_chip] * wires]
 
 
-def _wish(
-    chip: Chip,
-    wire: Hashable,
-    sites: Sequence[Site],
-    ancillas: Mapping[Hashable, Hashable | None],
-) -> Wish:
+def _wish(chip: Chip, wire: Hashable, sites: Sequence[Site], ancillas: Ancillas) -> Wish:
     """A wire may be read at any of the sites, or anywhere if there are none."""
     qubits = np.full(chip.size, not sites)
     pairs = np.full((chip.size, chip.size), not sites)

@@ -8,25 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-_SET_FOR_EACH_JOB = ("shots", "seed_simulator", "memory")
-
-
-def run_options(device: Any) -> dict[str, Any]:
-    """The options that the plain device passes to each run, where they override the backend's."""
-    if not hasattr(device, "run_args"):
-        model = device._kwargs.get("simulator", {}).get("noise_model")
-        return {} if model is None else {"noise_model": model}
-    return {
-        name: value
-        for name, value in device.run_args.items()
-        if hasattr(device.backend.options, name) and name not in _SET_FOR_EACH_JOB
-    }
-
-
-def simulator_options(device: Any) -> dict[str, Any]:
-    """The options that a run would have now, without its shots, seed and format."""
-    options = dict(device.backend.options.items()) | run_options(device)
-    return {name: value for name, value in options.items() if name not in _SET_FOR_EACH_JOB}
+from .connection import Connection
 
 
 def is_unused_fake(backend: Any) -> bool:
@@ -51,12 +33,12 @@ def simulator_noise(backend: Any) -> Any:
     return None if model is None or model.is_ideal() else model
 
 
-def noise_key(device: Any) -> Hashable:
+def noise_key(connection: Connection) -> Hashable:
     """Differs once the simulator's noise model or its other options have changed."""
-    options = simulator_options(device)
+    options = connection.simulator_options
     errors = _errors(model := options.pop("noise_model", None))
     # A fake has the same noise before and after it builds its model.
-    unbuilt = model is None and is_unused_fake(device.backend)
+    unbuilt = model is None and is_unused_fake(connection.backend)
     as_shipped = unbuilt or errors == getattr(model, "povm_errors_as_built", None)
     return None if as_shipped else errors, options_key(options)
 

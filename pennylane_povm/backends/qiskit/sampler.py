@@ -1,12 +1,10 @@
-"""The sampler for pennylane-qiskit devices: settings go out as parameterised SamplerV2 PUBs."""
+"""The sampler for Qiskit backends: settings go out as parameterised SamplerV2 PUBs."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Operator
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
@@ -16,10 +14,12 @@ from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.engine.sampler import Sampler, Workload, billed_seconds
 from pennylane_povm.core.povms.request import Placed, Request
 
+from ..ancillas import Ancillas
 from .circuits import CircuitBuilder
+from .connection import Connection
 from .jobs import run_jobs, was_sent
 from .limits import demand_of
-from .noise import keep_given_noise, noise_key, options_key, simulator_options
+from .noise import keep_given_noise, noise_key, options_key
 from .options import readout_conditions, rep_delay, sampler_options, warn_of_unused
 from .packing import Demand, Job, Pub, count_circuits, pack
 from .services import UNITS_ON_IBM, BoundPub, LocalService, RuntimeService, Service
@@ -35,20 +35,22 @@ class _Merged(NamedTuple):
 
 
 class QiskitSampler(Sampler):
-    """Uses the device's backend, transpiler options, Runtime options and session or batch."""
+    """Measures Qiskit circuits by jobs, on IBM's hardware or on a simulator.
 
-    decomposes = True  # decomposed folds can no longer be told from other gates
+    Args:
+        labels: the wire that each of a circuit's qubits stands for; by default its index.
+    """
 
-    def __init__(self, device: Any) -> None:
-        self._device, self._backend, self._register = device, device.backend, list(device.wires)
+    def __init__(self, connection: Connection, labels: Sequence[Hashable] = ()) -> None:
+        self._connection, self._backend, self._labels = connection, connection.backend, labels
         self._local = not isinstance(self._backend, IBMBackend)
-        keep_given_noise(self._backend)  # also for the measurements that the inner device makes
+        keep_given_noise(self._backend)  # also for the measurements that others make on it
         self._built: tuple[Hashable, CircuitBuilder] | None = None
-        unknown = getattr(device, "run_args", {}).keys() - self._transpiling.keys()  # on qiskit.aer
+        unknown = connection.run_options.keys() - connection.transpiler_options.keys()
         warn_of_unused([k for k in unknown if not hasattr(self._backend.options, k)], self._backend)
-        options = sampler_options(getattr(device, "_kwargs", {}), self._backend, self._local)
+        options = sampler_options(connection.runtime_options, self._backend, self._local)
         self._service: Service = (
-            LocalService(device) if self._local else RuntimeService(device, options)
+            LocalService(connection) if self._local else RuntimeService(connection, options)
         )
         self.backend = self._backend.name
         self.conditions = readout_conditions(options, self._backend)
@@ -59,27 +61,20 @@ class QiskitSampler(Sampler):
 
     @property
     def noiseless(self) -> bool:  # type: ignore[override]
-        model = simulator_options(self._device).get("noise_model")
+        model = self._connection.simulator_options.get("noise_model")
         return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
 
     def noise_key(self) -> Hashable:
-        return (noise_key(self._device), self._compiler_key()) if self._local else None
+        return (noise_key(self._connection), self._compiler_key()) if self._local else None
 
     def place(
-        self,
-        operations: Sequence[Operator],
-        wires: Sequence[Hashable],
-        ancillas: Mapping[Hashable, Hashable | None],
+        self, operations: QuantumCircuit, wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
-        placed = self._builder.place(operations, wires, self._register, ancillas, self.preferred)
+        measured: dict[Hashable, Any] = {
+            wire: self._labels.index(wire) if self._labels else wire for wire in wires
+        }
+        placed = self._builder.place(operations, measured, ancillas, self.preferred)
         self._service.check(placed.circuit)
-        if any(isinstance(operation, qml.StatePrep) for operation in operations):
-            model = simulator_options(self._device).get("noise_model")
-            if "initialize" in getattr(model, "noise_instructions", ()):
-                warn(
-                    'The noise model\'s error on "initialize" has no effect, as the POVM device '
-                    "compiles a StatePrep to gates. Put the error on those gates."
-                )
         return placed
 
     def recompile(self) -> bool:
@@ -117,23 +112,21 @@ class QiskitSampler(Sampler):
         return billed_seconds(jobs, shots, self._rep_delay)
 
     @property
-    def _transpiling(self) -> Mapping[str, Any]:
-        device = self._device
-        return device.transpile_args if hasattr(device, "run_args") else device._transpile_args
+    def _compile_backend(self) -> Any:
+        return self._connection.compile_backend or self._backend
 
     @property
     def _builder(self) -> CircuitBuilder:
-        key = self._compiler_key()
+        key, options = self._compiler_key(), self._connection.transpiler_options
         if self._built is None or self._built[0] != key:
-            backend = self._device.compile_backend or self._backend
-            self._built = key, CircuitBuilder(backend, self._transpiling)
+            self._built = key, CircuitBuilder(self._compile_backend, options)
         return self._built[1]
 
     def _compiler_key(self) -> Hashable:
         """What compiled circuits depend on. Aer takes its basis gates from its noise model."""
-        backend = self._device.compile_backend or self._backend
+        backend = self._compile_backend
         gates = backend.configuration().basis_gates if isinstance(backend, AerSimulator) else ()
-        return tuple(gates), options_key(self._transpiling)
+        return tuple(gates), options_key(self._connection.transpiler_options)
 
     def _merged(self, request: Request) -> _Merged:
         settings, distinct_of = np.unique(request.settings, axis=0, return_inverse=True)

@@ -17,8 +17,9 @@ from qiskit_ibm_runtime.utils.validations import validate_isa_circuits
 from pennylane_povm.core.engine.journal import Period
 
 from .circuits import REGISTER
+from .connection import Connection
 from .limits import MOST_SHOTS
-from .noise import pruned_noise, run_options, simulator_noise
+from .noise import pruned_noise, simulator_noise
 from .options import check_twirling, is_twirled
 
 # Later clients warn of unequal shots in one job, and then refuse them.
@@ -37,19 +38,19 @@ class BoundPub(NamedTuple):
 
 
 class RuntimeService:
-    """Sends jobs to an IBM backend, in whatever session or batch the device has at the time."""
+    """Sends jobs to an IBM backend, in whatever session or batch is given at the time."""
 
     keeps_jobs = True
 
-    def __init__(self, device: Any, options: Any) -> None:
-        self._device, self._options = device, options
+    def __init__(self, connection: Connection, options: Any) -> None:
+        self._connection, self._options = connection, options
         self.units_per_job = UNITS_ON_IBM if _TAKES_UNEQUAL_SHOTS else 1
         # Shots that shared a random twirl would be correlated, unknown to the error bars.
         self.most_shots = 1 if is_twirled(options) else MOST_SHOTS
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Raise if Runtime would refuse the circuit."""
-        backend, session = self._device.backend, self._device.session
+        backend, session = self._connection.backend, self._connection.session
         if session is not None and session.backend() not in (None, backend.name):
             raise ValueError(
                 f"The session runs on {session.backend()}, but the device compiles and calibrates "
@@ -67,13 +68,13 @@ class RuntimeService:
         options = copy.deepcopy(self._options)
         if is_twirled(options):  # left to itself, Runtime rounds the shots up
             options.twirling.num_randomizations = options.twirling.shots_per_randomization = 1
-        mode = self._device.session or self._device.backend
+        mode = self._connection.session or self._connection.backend
         return SamplerV2(mode=mode, options=options).run([tuple(pub) for pub in pubs])
 
     def find(self, job_id: str) -> Any:
         """A job that was sent earlier, or None if it is gone."""
         try:
-            return self._device.backend.service.job(job_id)
+            return self._connection.backend.service.job(job_id)
         except RuntimeJobNotFound:
             return None
 
@@ -96,8 +97,8 @@ class LocalService:
     units_per_job = _UNITS_LOCALLY
     most_shots = MOST_SHOTS
 
-    def __init__(self, device: Any) -> None:
-        self._device = device
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Nothing is paid for, so the simulator may refuse a circuit itself."""
@@ -116,7 +117,7 @@ class LocalService:
         return job.bits, None
 
     def _simulate(self, pubs: Sequence[BoundPub], rng: np.random.Generator) -> list[np.ndarray]:
-        backend, running = self._device.backend, run_options(self._device)
+        backend, running = self._connection.backend, self._connection.overrides
         if (noise := running.get("noise_model", simulator_noise(backend))) is not None:
             running["noise_model"] = pruned_noise(noise, (pub.circuit for pub in pubs))
 

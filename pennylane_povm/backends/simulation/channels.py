@@ -8,6 +8,7 @@ import numpy as np
 
 # Probabilities below this are rounding: PennyLane adds 1e-14 under its channels' square roots.
 NEGLIGIBLE = 1e-13
+TOLERANCE = 1e-6  # PennyLane's own, for probabilities that sum to 1
 FUSED_QUBITS = 2  # wider superoperators cost more to apply than the passes that they save
 
 
@@ -44,6 +45,11 @@ class Preparation:
 
     qubits: tuple[Hashable, ...] = ()
     vectors: np.ndarray = field(default_factory=lambda: np.ones((1, 1), complex))  # (r, d)
+
+    def require_normalised(self) -> None:
+        """Leave any other state to the device, which may refuse it or mend it."""
+        if not abs(np.vdot(self.vectors, self.vectors) - 1) < TOLERANCE:
+            raise NeedsCircuits("The prepared state is not normalised.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,12 @@ on that wire alone, whose effects follow by running those channels backwards. Wh
 circuit is the same for all settings. If it has no noise, a state vector is enough.
 """
 
+import inspect
 import logging
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +88,16 @@ def sample_quickly(
         _LOG.info("Running a circuit for each setting. %s", reason)
         return None
     return [one.sample(cache, rng) for one in simulations]
+
+
+def is_patched(target: Any, *methods: str) -> bool:
+    """Whether the object hides a method of its class, or one of `methods` is foreign to it."""
+    kind = type(target)
+    package = kind.__module__.partition(".")[0]
+    return any(inspect.isfunction(getattr(kind, name, None)) for name in vars(target)) or not all(
+        inspect.isfunction(method) and method.__globals__["__name__"].partition(".")[0] == package
+        for method in (getattr(kind, name) for name in methods)
+    )
 
 
 def _separate(

@@ -13,10 +13,10 @@ from qiskit_aer import noise as errors
 from qiskit_ibm_runtime.fake_provider import FakeHanoiV2, FakeLagosV2, FakeManilaV2
 
 from pennylane_povm.backends.choice import sampler_for
+from pennylane_povm.backends.pennylane.qiskit_devices import QiskitDeviceSampler
 from pennylane_povm.backends.qiskit import aer
 from pennylane_povm.backends.qiskit.aer_noise import fake_noise
 from pennylane_povm.backends.qiskit.noise import simulator_noise
-from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from tests.backends.exact import (
     assert_distribution,
     by_outcome,
@@ -110,7 +110,7 @@ def test_quick_path_and_jobs_have_aers_distribution(name):
     simulations = [quick.simulation(request) for request in requests]
     model = getattr(device, "_kwargs", {}).get("simulator", {}).get("noise_model")
     model = model or simulator_noise(device.backend) or errors.NoiseModel()
-    jobs = QiskitSampler(getattr(device, "target_device", device))
+    jobs = QiskitDeviceSampler(getattr(device, "target_device", device))
     assert quick.workload(requests) == jobs.workload(requests)
     for request, simulation in zip(requests, simulations, strict=True):
         truth, setting = aer_probabilities(jobs, model, request), request.settings[0]
@@ -174,7 +174,7 @@ SLOW = {
 
 @pytest.mark.parametrize("name", SLOW)
 def test_unproved_noise_is_left_to_jobs(name, monkeypatch):
-    monkeypatch.setattr(QiskitSampler, "run", lambda *_: ["from a job"])
+    monkeypatch.setattr(aer.QiskitSampler, "run", lambda *_: ["from a job"])
     sampler = sampler_for(SLOW[name]())
     assert run(sampler, random_request(sampler.place(GATES, WIRES, {}), ["s"] * 3)) == "from a job"
 
@@ -199,7 +199,7 @@ def test_a_state_stays_a_vector_only_if_its_gates_are_exact(options, as_vector):
     wires, device = range(6), on_aer(range(6), **options)
     state = qml.StatePrep(random_state(np.random.default_rng(0), 5), [3, 0, 4, 1, 2])
     gates = [state, qml.SWAP([0, 4]), qml.CNOT([1, 5])]
-    quick, jobs = sampler_for(device), QiskitSampler(device.target_device)
+    quick, jobs = sampler_for(device), QiskitDeviceSampler(device.target_device)
     short, full = (random_request(s.place(gates, wires, {}), ["s"] * 6) for s in (quick, jobs))
     assert (len(short.placed.circuit) < 20) == as_vector
     found = simulated_probabilities(quick.simulation(short), short, short.settings[0])
@@ -211,7 +211,7 @@ def test_a_vector_is_compiled_after_all_when_its_gates_turn_noisy():
     model = readout_noise()
     device = qml.device("qiskit.remote", wires=5, backend=AerSimulator(noise_model=model))
     gates = [qml.StatePrep(random_state(np.random.default_rng(0), 5), range(5))]
-    quick, jobs = sampler_for(device), QiskitSampler(device)
+    quick, jobs = sampler_for(device), QiskitDeviceSampler(device)
     short, full = (random_request(s.place(gates, range(5), {}), ["s"] * 5) for s in (quick, jobs))
     model.add_all_qubit_quantum_error(errors.depolarizing_error(0.02, 2), "cx")
     assert_distribution(short, run(quick, short), aer_probabilities(jobs, model, full))

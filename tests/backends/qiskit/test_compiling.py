@@ -6,21 +6,20 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import XGate
+from qiskit.circuit.library import StatePreparation, XGate
 from qiskit.quantum_info import Statevector, partial_trace
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_povm as povm
-from pennylane_povm.backends.qiskit import circuits as qiskit_circuits
+from pennylane_povm.backends.pennylane.qiskit_devices import QiskitDeviceSampler
 from pennylane_povm.backends.qiskit import layout as qiskit_layout
-from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 
 WIRES = [0, 1, 2, 3]
 
 
 def sampler_on(backend, **options):
-    return QiskitSampler(qml.device("qiskit.remote", wires=4, backend=backend, **options))
+    return QiskitDeviceSampler(qml.device("qiskit.remote", wires=4, backend=backend, **options))
 
 
 def place_all(sampler, *circuits):
@@ -174,14 +173,14 @@ def test_a_state_gets_qiskits_gates_unless_they_are_wrong(monkeypatch):
     operations = [qml.StatePrep(np.random.default_rng(0).normal(size=16), WIRES, normalize=True)]
 
     def pair_gates():
-        [placed] = place_all(QiskitSampler(qml.device("qiskit.aer", wires=4)), operations)
+        [placed] = place_all(QiskitDeviceSampler(qml.device("qiskit.aer", wires=4)), operations)
         assert prepares(placed, operations)
         return placed.circuit.num_nonlocal_gates()
 
     assert pair_gates() <= 2**4 - 4 - 1  # the bound of Iten et al.
-    real = qiskit_circuits.StatePreparation._define_synthesis_isom
+    real = StatePreparation._define_synthesis_isom
     spoiled = lambda gate: real(gate).compose(XGate(), [0])  # noqa: E731
-    monkeypatch.setattr(qiskit_circuits.StatePreparation, "_define_synthesis_isom", spoiled)
+    monkeypatch.setattr(StatePreparation, "_define_synthesis_isom", spoiled)
     assert pair_gates() > 2**4 - 4 - 1
 
 

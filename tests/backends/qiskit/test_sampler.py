@@ -13,9 +13,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeAthensV2, FakeHanoiV2, FakeManilaV2
 
 import pennylane_povm as povm
+from pennylane_povm.backends.pennylane.qiskit_devices import QiskitDeviceSampler
 from pennylane_povm.backends.qiskit import limits as qiskit_limits
 from pennylane_povm.backends.qiskit.noise import simulator_noise
-from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from pennylane_povm.backends.qiskit.services import LocalService
 from pennylane_povm.core.engine.journal import Journal
 from pennylane_povm.core.povms.request import Request
@@ -235,7 +235,7 @@ def test_long_runs_of_noisy_trajectories_do_not_repeat_each_other():
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(0.9, 1), ["sx"])
     inner = qml.device("qiskit.aer", wires=1, noise_model=noise, method="statevector")
-    sampler, stage = QiskitSampler(inner), Stage("s", np.zeros((2, 1, 3)))
+    sampler, stage = QiskitDeviceSampler(inner), Stage("s", np.zeros((2, 1, 3)))
     settings, repeats = np.array([[0], [1]], np.uint8), np.array([4_226, 4_226])
     request = Request(sampler.place([], [0], {}), (stage,), settings, repeats)
     journal = Journal()
@@ -249,7 +249,7 @@ def test_long_runs_of_noisy_trajectories_do_not_repeat_each_other():
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 @pytest.mark.parametrize("backend", [AerSimulator, FakeManilaV2])
 def test_a_used_sampler_can_be_copied(clone, backend):
-    sampler = QiskitSampler(qml.device("qiskit.remote", wires=2, backend=backend()))
+    sampler = QiskitDeviceSampler(qml.device("qiskit.remote", wires=2, backend=backend()))
 
     def run(used):
         placed = used.place([qml.H(0), qml.CNOT([0, 1])], [0, 1], {})

@@ -1,0 +1,44 @@
+"""A Qiskit backend, with all that the user has said about compiling for it and running on it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+_SET_FOR_EACH_JOB = ("shots", "seed_simulator", "memory")
+
+
+@dataclass(frozen=True, eq=False)
+class Connection:
+    """Samplers read all but `backend` and `runtime_options` anew for each use.
+
+    Attributes:
+        session: Runtime's `Session` or `Batch`.
+        runtime_options: those of Runtime's `SamplerV2`, as nested dictionaries.
+        run_options: the keywords for a simulator's `run`.
+        compile_backend: the backend to compile for, if it is another.
+    """
+
+    backend: Any
+    session: Any = None
+    runtime_options: Mapping[str, Any] = field(default_factory=dict)
+    transpiler_options: Mapping[str, Any] = field(default_factory=dict)
+    run_options: Mapping[str, Any] = field(default_factory=dict)
+    compile_backend: Any = None
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The options of a simulator that each run replaces."""
+        given = dict(self.run_options)
+        if (model := self.runtime_options.get("simulator", {}).get("noise_model")) is not None:
+            given["noise_model"] = model
+        return {
+            name: value
+            for name, value in given.items()
+            if hasattr(self.backend.options, name) and name not in _SET_FOR_EACH_JOB
+        }
+
+    @property
+    def simulator_options(self) -> dict[str, Any]:
+        """The options that a run would have now, without its shots, seed and format."""
+        options = dict(self.backend.options.items()) | self.overrides
+        return {name: value for name, value in options.items() if name not in _SET_FOR_EACH_JOB}
