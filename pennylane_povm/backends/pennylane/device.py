@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import DefaultMixed, DefaultQubit
+from pennylane.devices import DefaultMixed
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
 
@@ -37,14 +37,13 @@ from .capabilities import (
 from .internals import seeded
 from .queuing import unrecorded
 
-_BATCH_ENTRIES = 2**22  # of all the density matrices that one tape may hold
 # Devices keep state while they execute, so threads take turns. A lock lives while it is in use.
 _LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _LOCKS_LOCK = threading.Lock()
 
 
 class DeviceSampler(Sampler):
-    """Merges equal settings, and where it is safe sends many settings as one broadcast tape."""
+    """Runs one circuit for each distinct setting."""
 
     def __init__(self, device: qml.devices.Device) -> None:
         self.backend = device.name
@@ -88,18 +87,16 @@ class DeviceSampler(Sampler):
     ) -> list[np.ndarray]:
         for request in requests:
             DeviceSampler._check_size(self, request.placed)
-        batches = [(n, *batch) for n, r in enumerate(requests) for batch in self._batches(r)]
-        results = self._execute([(requests[n], s, rows.shape[1]) for n, s, rows in batches], rng)
+        circuits = [(n, *own) for n, r in enumerate(requests) for own in _rows_by_setting(r)]
+        results = self._execute([(requests[n], s, len(rows)) for n, s, rows in circuits], rng)
         flips = readout_flips(self._device)
         outcomes = [np.empty((r.shots, len(r.stages)), np.uint8) for r in requests]
-        for (n, _, rows), result in zip(batches, results, strict=True):
-            bits = bits_of(self._readouts[0], result, rows.size, len(requests[n].read_out))
-            bits = bits.reshape(*rows.shape, -1)
+        for (n, _, rows), result in zip(circuits, results, strict=True):
+            bits = bits_of(self._readouts[0], result, len(rows), len(requests[n].read_out))
             if flips:
                 bits = bits ^ (rng.random(bits.shape) < flips)
             # Some devices sort their samples, which would make the folds differ.
-            shuffled = rng.permuted(rows, axis=1)
-            outcomes[n][shuffled] = requests[n].outcomes_of(bits)
+            outcomes[n][rng.permutation(rows)] = requests[n].outcomes_of(bits)
         return outcomes
 
     def workload(self, requests: Sequence[Request]) -> Workload:
@@ -107,33 +104,30 @@ class DeviceSampler(Sampler):
         return Workload(1, circuits, sum(request.shots for request in requests))
 
     def _execute(
-        self, batches: Sequence[tuple[Request, np.ndarray, int]], rng: np.random.Generator
+        self, circuits: Sequence[tuple[Request, np.ndarray, int]], rng: np.random.Generator
     ) -> Any:
-        tapes = [self._tape(*batch) for batch in batches]
+        tapes = [self._tape(*circuit) for circuit in circuits]
         try:
             with _borrowed(self._device, rng):
                 results = qml.execute(tapes, self._device, diff_method=None, cache=False)
         except NotImplementedError:
             # Braket declares `qml.sample`, and refuses it for bare wires as it builds the task.
-            if len(self._readouts) == 1 or any(len(settings) > 1 for _, settings, _ in batches):
+            if len(self._readouts) == 1:
                 raise
         else:
             del self._readouts[1:]  # this one works, so a later failure has another cause
             return results
         del self._readouts[0]
-        return self._execute(batches, rng)
+        return self._execute(circuits, rng)
 
     @unrecorded()
-    def _tape(self, request: Request, settings: np.ndarray, shots: int) -> qml.tape.QuantumScript:
+    def _tape(self, request: Request, setting: np.ndarray, shots: int) -> qml.tape.QuantumScript:
         operations = [] if request.blank else list(request.placed.circuit)
         sites = request.placed.sites
-        for site, stage, column in zip(sites, request.stages, settings.T, strict=True):
-            angles = stage.angles[column].transpose(1, 2, 0)
-            operations += self._gates(
-                site, stage.steps, angles if len(settings) > 1 else angles[..., 0]
-            )
+        for site, stage, row in zip(sites, request.stages, setting, strict=True):
+            operations += self._gates(site, stage.steps, stage.angles[row])
         measurements = READOUTS[self._readouts[0]](request.read_out)
-        return qml.tape.QuantumScript(operations, measurements, shots=int(shots))
+        return qml.tape.QuantumScript(operations, measurements, shots=shots)
 
     def _gates(self, site: Site, steps: str, angles: np.ndarray) -> list[Operator]:
         entangler = self._entangler if "c" in steps else "CNOT"
@@ -148,37 +142,12 @@ class DeviceSampler(Sampler):
                 'Try device="qiskit.aer".',
             )
 
-    def _batches(self, request: Request) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Distinct settings (D, wires) that get equal shots, and the request's rows (D, shots).
-
-        Cutting each setting's shots into powers of two leaves few distinct numbers of shots.
-        """
-        first, index = _distinct(request)
-        per_shot = np.repeat(index, request.repeats)
-        rows, counts = np.argsort(per_shot, kind="stable"), np.bincount(per_shot)
-        starts = counts.cumsum() - counts
-        most = _BATCH_ENTRIES >> 2 * len(request.read_out)
-        # A transform would see all the angles at once, and other devices may not broadcast.
-        native = isinstance(self._device, DefaultQubit | DefaultMixed)
-        native &= (self._rotation, self._readouts[0]) == ("Rot", "sample(wires)")
-        if most < 2 or not native or hasattr(self._device, "original_device"):
-            for one in np.flatnonzero(counts):
-                yield request.settings[first[[one]]], rows[None, starts[one] :][:, : counts[one]]
-            return
-        unit = np.gcd.reduce(counts)
-        for power in range(int(counts.max() // unit).bit_length()):
-            chosen, shots = np.flatnonzero((counts // unit) >> power & 1), unit << power
-            for low in range(0, len(chosen), most):
-                part = chosen[low : low + most]
-                yield request.settings[first[part]], rows[starts[part, None] + np.arange(shots)]
-            starts[chosen] += shots
-
 
 @unrecorded()
 def stage_gates(
     site: Site, steps: str, angles: np.ndarray, rotation: str = "Rot", entangler: str = "CNOT"
 ) -> list[Operator]:
-    """A stage as PennyLane gates, for angles (rotations, 3) or (rotations, 3, batch)."""
+    """A stage as PennyLane gates, for angles (rotations, 3)."""
     rotate, rows, gates = ROTATIONS[rotation], iter(angles), []
     qubit, ancilla = [site.qubit], [site.ancilla]
     for step in steps:
@@ -219,6 +188,14 @@ def _borrowed(device: Any, rng: np.random.Generator) -> Iterator[None]:
             yield
         finally:
             device.readout_err = chance
+
+
+def _rows_by_setting(request: Request) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct setting, with the rows of the outcomes that it fills."""
+    first, index = _distinct(request)
+    per_shot = np.repeat(index, request.repeats)
+    groups = np.split(np.argsort(per_shot, kind="stable"), np.bincount(per_shot).cumsum()[:-1])
+    return (pair for pair in zip(request.settings[first], groups, strict=False) if len(pair[1]))
 
 
 def _distinct(request: Request) -> tuple[np.ndarray, np.ndarray]:
