@@ -20,11 +20,11 @@ from ..povms.stage import Stage
 from .calibration import Calibration
 from .diagnostics import find_crosstalk
 from .experiments import KINDS, Counts, Experiment, model_experiments
-from .ledger import Ledger, Served, least_shots
 from .model import gate_channel
-from .need import Need, assess
+from .probe_allocation import ProbeAllocation, optimal_allocation
 from .probes import Probe
 from .storage import Conditions
+from .usage import Usage, least_shots
 
 _LEAST_SHOTS = 200
 # The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
@@ -81,7 +81,7 @@ class Calibrator:
         self.calibration = source if isinstance(source, Calibration) else None
         self._backend, self._conditions = backend, conditions
         self._assumed: Counter[Hashable] = Counter()
-        self.ledger = Ledger()
+        self.usage = Usage()
         self._wait = 0.0  # the seconds that the last round took, queue included
         if self.calibration is not None:
             self.calibration.require_fit(backend, conditions)
@@ -172,44 +172,51 @@ class Calibrator:
 
     def probes_for(
         self,
-        need: Need,
-        served: Sequence[Served],
+        allocation: ProbeAllocation,
+        rounds: Sequence[Sequence[Round]],
+        blanks: Mapping[int, Round],
         placed: Placed,
         least: int,
         unit: int,
         rng: np.random.Generator,
     ) -> list[Probe]:
-        """What the default calibration lacks, once it has `served` these rounds of a run.
+        """What the default calibration lacks, for each circuit's rounds and its next, blank one.
 
-        The last of them is yet to be measured. A precision may ask for the worth of `least` shots.
+        A precision may ask for the worth of `least` shots.
         """
         assert self.plan is not None
-        by_wire, wanted = self._experiments(placed.sites, served[-1].stages), {}
-        falls_short, most_served = least > need.worth, 0.0
-        for e, account in self.ledger.after(self.calibration, by_wire, need, served).items():
-            wanted[e], most_served = account.wanted(e), max(most_served, account.served)
+        served, wanted = self._served(rounds), {}
+        for circuit, blank in blanks.items():
+            served[circuit].append(blank)
+        by_wire = self._experiments(placed.sites, blank.stages)
+        falls_short, most_served = least > allocation.worth, 0.0
+        for e, target in self.usage.after(self.calibration, by_wire, allocation, served).items():
+            wanted[e], most_served = target.wanted(e), max(most_served, target.served)
             if falls_short or not e.is_native_readout:  # the tomography of a new POVM starts empty
-                asked = np.maximum(least * need.shares_of(e), self._rows_of(e))
+                asked = np.maximum(least * allocation.shares_of(e), self._rows_of(e))
                 wanted[e] = np.maximum(wanted[e], asked)
         slack = 0.0 if self.plan.interleave or falls_short else _DEFAULT_SLACK
         return self._top_up(placed, wanted, slack, most_served, unit, rng)
 
-    def assess(self, measured: Round, parts: Sequence[Statistics], sampling: float) -> Need:
-        """The need of estimates from rounds like this one, whose s sum to `sampling`."""
+    def assess(
+        self, measured: Round, parts: Sequence[Statistics], sampling: float
+    ) -> ProbeAllocation:
+        """The allocation for estimates from rounds like this one, whose s sum to `sampling`."""
         assert isinstance(measured.detector, Calibration)
         stages = measured.stages
         used = list(zip(stages, self._experiments(measured.sites, stages), strict=True))
-        return assess(measured.detector, used, parts, sampling)
+        return optimal_allocation(measured.detector, used, parts, sampling)
 
     def settle(
-        self, question: Hashable, need: Need, served: Sequence[Served], sites: Sequence[Site]
+        self, question: Hashable, allocation: ProbeAllocation, rounds: Sequence[Sequence[Round]]
     ) -> None:
-        """Keep a finished run's need, and credit the calibration with its rounds."""
-        self.ledger.remember(question, need)
+        """Keep a finished run's allocation, and credit the calibration with its rounds."""
+        self.usage.remember(question, allocation)
+        served = [own for own in self._served(rounds) if own]
         if self.calibration is not None and served:
-            by_wire = self._experiments(sites, served[-1].stages)
-            accounts = self.ledger.after(self.calibration, by_wire, need, served)
-            self.ledger.enter(self.calibration, accounts)
+            by_wire = self._experiments(served[-1][-1].sites, served[-1][-1].stages)
+            targets = self.usage.after(self.calibration, by_wire, allocation, served)
+            self.usage.enter(self.calibration, targets)
 
     def renewal(
         self, request: Request, sent: Sequence[Probe], shots: int, rng: np.random.Generator
@@ -312,6 +319,10 @@ class Calibrator:
             return experiment.weights
         total = self._shots_of(experiment) + shots
         return np.maximum(rows * total / rows.sum() - self._rows_of(experiment), 0)
+
+    def _served(self, rounds: Sequence[Sequence[Round]]) -> list[list[Round]]:
+        """Those of each circuit's rounds that are read with the present calibration."""
+        return [[r for r in own if r.detector is self.calibration] for own in rounds]
 
     def _least(self, experiment: Experiment) -> int:
         return least_shots(experiment) if self.can_top_up else 0

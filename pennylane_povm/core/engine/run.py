@@ -9,8 +9,7 @@ import numpy as np
 from .. import limits
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import Calibrator
-from ..calibration.ledger import Served
-from ..calibration.need import Need
+from ..calibration.probe_allocation import ProbeAllocation
 from ..checks import warn
 from ..compute import serial_blas
 from ..design.design import Design, RoundContext
@@ -116,10 +115,10 @@ class Run:
         if not number:
             self._calibrator.begin(designs[0].povm.stages)
         self._calibrator.expire()
-        need = self._calibrator.ledger.recall(self._question)
-        if number and self._follows_need:
-            need = self._need(designs[0].gain)
-        return self._draw(designs, portions, need, self._rng(number))
+        allocation = self._calibrator.usage.recall(self._question)
+        if number and self._reallocates_probes:
+            allocation = self._allocation(designs[0].gain)
+        return self._draw(designs, portions, allocation, self._rng(number))
 
     def _next_step(self, gain: float = 1.0) -> Step | None:
         return self._schedule.next_step(self.timetable, self._evidence, gain)
@@ -150,7 +149,7 @@ class Run:
         self,
         designs: Sequence[Design],
         portions: Sequence[Portion],
-        need: Need,
+        allocation: ProbeAllocation,
         rng: np.random.Generator,
     ) -> PendingRound:
         calibrator, placed, blanks = self._calibrator, self._circuits[0], {}
@@ -165,8 +164,9 @@ class Run:
         if calibrator.can_top_up:
             # A precision's own demand can wait for its last round, which knows best.
             least, budget = 0 if leader.step.later else leader.step.calibration_shots, leader.shots
-            served = [*self._served, *(Served(i, r.stages, r.shots) for i, r in blanks.items())]
-            probes = calibrator.probes_for(need, served, placed, least, leader.unit, rng)
+            probes = calibrator.probes_for(
+                allocation, self.state.rounds, blanks, placed, least, leader.unit, rng
+            )
         else:
             budget, stages = (
                 (calibrator.plan and calibrator.plan.shots) or 0,
@@ -211,11 +211,11 @@ class Run:
 
     def _settle(self) -> None:
         if self._calibrator.can_top_up and self.workload.shots:
-            self._calibrator.settle(self._question, self._need(), self._served, self._sites)
+            self._calibrator.settle(self._question, self._allocation(), self.state.rounds)
 
     @property
     def _evidence(self) -> Evidence:
-        worth = (lambda: self._need().worth) if self._calibrator.can_top_up else None
+        worth = (lambda: self._allocation().worth) if self._calibrator.can_top_up else None
         return Evidence(self.state.rounds, self.estimators[0], worth)
 
     @property
@@ -223,23 +223,13 @@ class Run:
         return self.tasks[0].sector is None, self.tasks[0].problem.sums.fingerprint, self._sites
 
     @property
-    def _served(self) -> list[Served]:
-        """The rounds that the present calibration is read with."""
-        return [
-            Served(circuit, measured.stages, measured.shots)
-            for circuit, rounds in enumerate(self.state.rounds)
-            for measured in rounds
-            if measured.detector is self._calibrator.calibration
-        ]
-
-    @property
-    def _follows_need(self) -> bool:
+    def _reallocates_probes(self) -> bool:
         """Whether the probes change from round to round. Against drift, all must look alike."""
         if (plan := self._calibrator.plan) is None or plan.shots:
             return False
         return not plan.interleave or self._schedule.precision is not None
 
-    def _need(self, gain: float = 1.0) -> Need:
+    def _allocation(self, gain: float = 1.0) -> ProbeAllocation:
         """What the latest rounds ask of the calibration, with a design `gain` times better."""
         started = [pair for pair in zip(self.estimators, self.state.rounds, strict=True) if pair[1]]
         sample = started[:: -(-len(started) // _ASSESSED_CIRCUITS)]
@@ -263,8 +253,8 @@ class Rehearsal(Run):
         earlier = self._evidence.spent[self.timetable.leader]
         return [self._planner.sketch(context, earlier)] * len(portions)
 
-    def _need(self, gain: float = 1.0) -> Need:
-        return Need.most(self._sites)
+    def _allocation(self, gain: float = 1.0) -> ProbeAllocation:
+        return ProbeAllocation.most(self._sites)
 
     def _rng(self, number: int) -> np.random.Generator:
         self._stream: np.random.Generator = self._stream if number else np.random.default_rng(0)

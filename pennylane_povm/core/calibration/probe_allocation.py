@@ -1,4 +1,4 @@
-"""What a question needs of a calibration: how many shots, and of which probe states.
+"""Neyman's allocation for a calibration: how many shots it should get, and of which probe states.
 
 With n measurement shots and N of calibration the variance is s / n + c / N, which for a given total
 is least at N / n = √(c / s). A probe state whose flips have the spread σ and move the estimate by g
@@ -24,8 +24,8 @@ _POLES = np.array([0.5, 0.5, 0, 0, 0, 0])
 
 
 @dataclass(frozen=True, eq=False)
-class Need:
-    """Without arguments, that of a question of which nothing is known.
+class ProbeAllocation:
+    """What some estimates ask of a calibration. Without arguments, a guess for unknown ones.
 
     Attributes:
         ratio: calibration shots for each measurement shot, √(c / s).
@@ -38,8 +38,8 @@ class Need:
     worth: int = 0
 
     @classmethod
-    def most(cls, sites: Sequence[Site]) -> "Need":
-        """The need that costs the most shots."""
+    def most(cls, sites: Sequence[Site]) -> "ProbeAllocation":
+        """The allocation that costs the most shots."""
         return cls(MOST_RATIO, dict.fromkeys(sites, np.eye(len(_POLES))[0]))
 
     def ratio_of(self, experiment: Experiment) -> float:
@@ -54,13 +54,13 @@ class Need:
         return experiment.weights / experiment.weights.sum()
 
 
-def assess(
+def optimal_allocation(
     calibration: Calibration,
     used: Sequence[tuple[Stage, Sequence[Experiment]]],
     parts: Sequence[Statistics],
     sampling: float,
-) -> Need:
-    """The need of some estimates, with the least sum of variances as the aim.
+) -> ProbeAllocation:
+    """The allocation that gives some estimates the least sum of variances.
 
     Args:
         used: each wire's stage, and the experiments that its effects come from.
@@ -91,7 +91,7 @@ def assess(
                 shares[site] = slope * typical / total
                 cost += total * (slope @ (spread**2 / typical))
     ratio = min(np.sqrt(cost * len(kinds) / sampling), MOST_RATIO) if sampling > 0 else 0.0
-    return Need(float(ratio), shares, int(cost / variance) if variance > 0 else 0)
+    return ProbeAllocation(float(ratio), shares, int(cost / variance) if variance > 0 else 0)
 
 
 def _slopes(errors: np.ndarray, shifts: np.ndarray) -> np.ndarray:
