@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import plotting
 from .core.calibration.calibration import Calibration
-from .core.calibration.calibrator import CalibrationPlan
+from .core.calibration.options import CalibrationPlan
 from .core.checks import POVMWarning
 from .core.design.options import Adapt
 from .core.paulis.notation import NOTATIONS

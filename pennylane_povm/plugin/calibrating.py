@@ -8,7 +8,7 @@ import pennylane as qml
 
 from ..backends.pennylane.queuing import unrecorded
 from ..core.calibration.calibration import Calibration
-from ..core.calibration.calibrator import CalibrationPlan
+from ..core.calibration.options import CalibrationPlan
 from ..core.engine.schedule import Schedule
 from ..core.paulis.circuit import Circuit
 from .circuit import PennyLaneCircuit

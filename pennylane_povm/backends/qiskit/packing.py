@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pennylane_povm.core.calibration.probes import largest_divisor
+
 _ENOUGH_MERGING = 4  # circuits for each distinct setting; fewer are not worth another unit
 _MOST_UNITS = 12
 _CANDIDATES = 32  # units to try of each kind: the commonest totals, and a geometric series
@@ -69,7 +71,7 @@ def _unit_sets(totals: np.ndarray, most_shots: int) -> Iterator[list[int]]:
     """Sets of one unit, two units and so on, each chosen greedily for the fewest circuits."""
     values, weights = np.unique(totals, return_counts=True)
     divisor = int(np.gcd.reduce(values))
-    smallest = _largest_divisor(divisor, most_shots)
+    smallest = largest_divisor(divisor, min(divisor, most_shots))
     largest = min(int(values[-1]), most_shots)
     commonest = values[np.argsort(-weights * np.log(values), kind="stable")[:_CANDIDATES]]
     tried = np.concatenate([commonest, np.geomspace(smallest, largest, _CANDIDATES).round()])
@@ -89,10 +91,6 @@ def _unit_sets(totals: np.ndarray, most_shots: int) -> Iterator[list[int]]:
         chosen.append(best_beside(chosen))
         for _ in chosen:  # each unit was the best only beside those before it
             chosen = [*chosen[1:], best_beside(chosen[1:])]
-
-
-def _largest_divisor(number: int, most: int) -> int:
-    return next(d for d in range(min(number, most), 0, -1) if number % d == 0)
 
 
 def _fill(demands: Sequence[Demand], units: Sequence[int], units_per_job: int) -> list[Job]:

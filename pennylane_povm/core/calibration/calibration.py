@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -12,38 +12,19 @@ from ..checks import warn
 from ..estimation.rounds import Round
 from ..files import PathLike
 from ..povms.detector import Response, Site
-from ..povms.effects import to_matrices
-from ..povms.stage import Stage, StageNoise, stage_effects
+from ..povms.stage import Stage, StageNoise
 from . import storage
 from .diagnostics import find_drift, find_misfit, find_sx_error
 from .experiments import Counts, Experiment, model_experiments
 from .foreign import readout_counts
 from .likelihood import Fit
 from .model import compose_model, predict
+from .report import QubitReport, report_of
 from .sx_error import NO_SX_ERROR, actual_angles, fit_sx
 from .tomography import fit_ancilla, fit_cnot, fit_povm, fit_readout
 
 # These act on two-qubit gates and idle qubits, which only a stage with an ancilla has.
 _ANCILLA_CONDITIONS = {"twirling.enable_gates", "dynamical_decoupling"}
-
-
-@dataclass(frozen=True, eq=False)
-class QubitReport:
-    """One qubit's detector.
-
-    Attributes:
-        effects: matrices (settings, outcomes, 2, 2). With a detector model they are those of the
-            qubit's native readout, as one setting; otherwise those of the last POVM measured.
-        stderr: the standard errors of the entries of `effects`.
-        errors: (settings, outcomes) the chance of missing an outcome in the state that favours it
-            most, relative to an ideal detector. For the native readout: P(1|0) and P(0|1).
-    """
-
-    qubit: Hashable
-    ancilla: Hashable | None
-    effects: np.ndarray
-    stderr: np.ndarray
-    errors: np.ndarray
 
 
 class Calibration:
@@ -212,16 +193,7 @@ class Calibration:
         if not found:
             raise KeyError(f"Qubit {qubit!r} was not calibrated; these were: {list(self.qubits)}.")
         last = ([e for e in found if e.kind == "readout"] or found)[-1]
-        fit, stage = self._fit(last), last.stage or Stage("s", np.zeros((1, 1, 3)))
-        both = np.concatenate([fit.value[None], fit.errors])
-        if last.stage is None:
-            if last.site.ancilla is not None:  # sum over the ancilla's bit, with it in |0⟩
-                both = both.reshape(-1, 2, 2, 4, 4).sum(axis=1)[..., [0, 3]].sum(axis=-1)
-            both = both[:, None]
-        ideal = stage_effects(stage.steps, stage.angles)
-        errors = 1 - np.sum(both[0] * ideal, axis=-1) / np.sum(ideal**2, axis=-1)
-        stderr = np.linalg.norm(to_matrices(both[1:]), axis=0)
-        return QubitReport(qubit, last.site.ancilla, to_matrices(both[0]), stderr, errors)
+        return report_of(last, self._fit(last))
 
     def __repr__(self) -> str:
         lines = [

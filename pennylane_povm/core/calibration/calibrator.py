@@ -4,68 +4,33 @@ import copy
 import time
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from math import gcd
-from typing import Any
 
 import numpy as np
 
-from ..checks import require_choice, require_count, require_number, warn
+from ..checks import warn
 from ..estimation.rounds import Round
 from ..estimation.statistics import Statistics
 from ..povms.detector import Site
 from ..povms.request import Placed, Request
 from ..povms.stage import Stage
 from .calibration import Calibration
-from .diagnostics import find_crosstalk
-from .experiments import KINDS, Counts, Experiment, model_experiments
+from .experiments import KINDS, Experiment, experiments_for
 from .model import gate_channel
+from .options import LEAST_SHOTS, CalibrationPlan
 from .probe_allocation import ProbeAllocation, optimal_allocation
 from .probes import Probe
 from .storage import Conditions
 from .usage import Usage, least_shots
 
-_LEAST_SHOTS = 200
 # The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
 # cost, and is spared a new fit in most evaluations of a VQE.
 _SLACK, _DEFAULT_SLACK = 0.05, 0.1
 # The sx experiment takes this share of the shots served or asked for, which is within the slack.
 _SX_SHARE = 0.04
 _MOST_SX_SHARE = 0.2  # of the probe that it takes them from
-_LEAST_SX_REPEATS = 16  # with fewer, the fit could mistake one fringe for the next
-_STALE = timedelta(days=1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CalibrationPlan:
-    """How a device calibrates itself.
-
-    Args:
-        shots: for each tomography, of all qubits in parallel. By default it grows with the shots
-            that it serves, as far as that lowers the error more than measuring would.
-        method: "model" measures the parts of a detector model once, and predicts any POVM from
-            it. "tomography" measures each POVM as implemented, again whenever it changes. "both"
-            steers by the model and estimates by tomography, as the paper does. "auto" takes
-            "model" for wires without an ancilla and "tomography" for the others.
-        interleave: calibrate anew in every evaluation, spread over its rounds, against drift.
-        max_age: the seconds after which a calibration is measured again.
-        gate_noise: the noise after each single-qubit rotation, as a depolarising strength or a
-            Pauli transfer matrix. With the default, the fitted parts absorb it.
-    """
-
-    shots: int | None = None
-    method: str = "auto"
-    interleave: bool = False
-    max_age: float = 3600.0
-    gate_noise: Any = 0.0
-
-    def __post_init__(self) -> None:
-        if self.shots is not None:
-            require_count("Calibration shots", self.shots, least=_LEAST_SHOTS)
-        require_choice("method", self.method, ("auto", "model", "tomography", "both"))
-        require_number("max_age", self.max_age, above=0)
-        gate_channel(self.gate_noise)
+_STALE = timedelta(days=1)  # IBM recalibrates its chips daily
 
 
 class Calibrator:
@@ -163,7 +128,7 @@ class Calibrator:
         if self.plan is None:
             return []
         if self.plan.interleave:
-            shots = max(_LEAST_SHOTS, round(shots * progress))
+            shots = max(LEAST_SHOTS, round(shots * progress))
         elif self.plan.shots:
             unit = gcd(unit, shots)  # to spend just what the user asked for
         experiments = [e for own in self._experiments(placed.sites, stages) for e in own]
@@ -251,15 +216,9 @@ class Calibrator:
             return []
         counts, findings = [], []
         for probe, result in zip(probes, outcomes, strict=True):
-            request = probe.request
-            shapes = [(len(stage.angles), stage.outcomes) for stage in request.stages]
-            settings = np.repeat(request.settings, request.repeats, axis=0).astype(np.int64)
-            codes = settings * [width for _, width in shapes] + result
-            for experiment, column, shape in zip(probe.experiments, codes.T, shapes, strict=True):
-                table = np.bincount(column, minlength=shape[0] * shape[1]).reshape(shape)
-                counts.append(Counts(experiment, table))
-            if request.blank and probe.experiments[0].kind != "sx":
-                findings += find_crosstalk(probe.experiments, codes, shapes)
+            tables, crosstalk = probe.tally(result)
+            counts += tables
+            findings += crosstalk
         shots = sum(probe.request.shots for probe in probes)
         gate = gate_channel(self.plan.gate_noise)
         measured = datetime.fromtimestamp(date or time.time(), UTC)
@@ -305,13 +264,8 @@ class Calibrator:
         if self._conditions is None:  # only Qiskit backends have any, and only they have sx gates
             return None
         experiments = [Experiment("sx", site) for site in placed.sites]
-        rows, measured = len(experiments[0].weights), min(map(self._shots_of, experiments))
-        repeats = int(min(_SX_SHARE * served - measured, _MOST_SX_SHARE * shots) / rows)
-        if repeats < _LEAST_SX_REPEATS:
-            return None
-        repeats -= repeats % next(part for part in range(repeats, 0, -1) if unit % part == 0)
-        settings = np.tile(np.arange(rows)[:, None], len(experiments))
-        return Probe.of(placed, experiments, settings, np.full(rows, repeats))
+        missing = _SX_SHARE * served - min(map(self._shots_of, experiments))
+        return Probe.of_sx(placed, experiments, min(missing, _MOST_SX_SHARE * shots), unit)
 
     def _lacking(self, experiment: Experiment, rows: np.ndarray, shots: int) -> np.ndarray:
         """How to divide more shots, for all of them to come nearest to the proportions `rows`."""
@@ -337,13 +291,5 @@ class Calibrator:
     def _experiments(
         self, sites: Sequence[Site], stages: Sequence[Stage]
     ) -> list[list[Experiment]]:
-        """For each wire, those that its stage relies on. The last gives its effects."""
         assert self.plan is not None
-        found = []
-        for site, stage in zip(sites, stages, strict=True):
-            method = self.plan.method
-            if method == "auto":
-                method = "tomography" if stage.has_ancilla else "model"
-            model = [] if method == "tomography" else model_experiments(site)
-            found.append(model if method == "model" else [*model, Experiment("stage", site, stage)])
-        return found
+        return [experiments_for(self.plan.method, *own) for own in zip(sites, stages, strict=True)]

@@ -113,3 +113,11 @@ def model_experiments(site: Site) -> list[Experiment]:
     """The experiments that a detector model of this site needs."""
     kinds = ["readout"] if site.ancilla is None else ["readout", "cnot", "ancilla"]
     return [Experiment(kind, site) for kind in kinds]
+
+
+def experiments_for(method: str, site: Site, stage: Stage) -> list[Experiment]:
+    """Those that a stage relies on under a plan's method. The last gives its effects."""
+    if method == "auto":
+        method = "tomography" if stage.has_ancilla else "model"
+    model = [] if method == "tomography" else model_experiments(site)
+    return model if method == "model" else [*model, Experiment("stage", site, stage)]

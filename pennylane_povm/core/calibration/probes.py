@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..povms.request import Placed, Request
-from .experiments import Experiment
+from .diagnostics import find_crosstalk
+from .experiments import Counts, Experiment
 
 _CIRCUITS = 100  # enough combinations of neighbours' probes to show crosstalk
 # A qubit that flips one bit in ten then looks dead in one calibration of 10⁸.
 LEAST_POLE_SHOTS = 16
+_LEAST_SX_REPEATS = 16  # with fewer, the fit could mistake one fringe for the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,7 @@ class Probe:
         services run a whole job at the greatest common divisor of its shots.
         """
         cycle = max(int(experiment.weights.sum()) for experiment in experiments)
-        coarsest = max(1, min(unit, shots // (2 * cycle)))
-        unit = next(divisor for divisor in range(coarsest, 0, -1) if unit % divisor == 0)
+        unit = largest_divisor(unit, max(1, min(unit, shots // (2 * cycle))))
         units = max(shots // unit, cycle)
         count = units // max(1, units // max(_CIRCUITS, 2 * cycle))
         repeats = unit * np.diff(np.arange(count + 1) * units // count)
@@ -72,6 +73,35 @@ class Probe:
             # Independent orders on each qubit put every probe beside every other.
             columns.append(rng.permutation(rows))
         return cls.of(placed, experiments, np.transpose(columns), repeats)
+
+    @classmethod
+    def of_sx(
+        cls, placed: Placed, experiments: Sequence[Experiment], shots: float, unit: int
+    ) -> "Probe | None":
+        """Up to `shots`, evenly in the circuits of the sx experiment; None if they are too few."""
+        rows = len(experiments[0].weights)
+        if (repeats := int(shots / rows)) < _LEAST_SX_REPEATS:
+            return None
+        repeats -= repeats % largest_divisor(unit, repeats)
+        settings = np.tile(np.arange(rows)[:, None], len(experiments))
+        return cls.of(placed, experiments, settings, np.full(rows, repeats))
+
+    def tally(self, outcomes: np.ndarray) -> tuple[list[Counts], list[str]]:
+        """Each experiment's counts, and any crosstalk, which only the joint outcomes show."""
+        request, counts = self.request, []
+        shapes = [(len(stage.angles), stage.outcomes) for stage in request.stages]
+        settings = np.repeat(request.settings, request.repeats, axis=0).astype(np.int64)
+        codes = settings * [width for _, width in shapes] + outcomes
+        for experiment, column, shape in zip(self.experiments, codes.T, shapes, strict=True):
+            table = np.bincount(column, minlength=shape[0] * shape[1]).reshape(shape)
+            counts.append(Counts(experiment, table))
+        is_testable = request.blank and self.experiments[0].kind != "sx"
+        return counts, find_crosstalk(self.experiments, codes, shapes) if is_testable else []
+
+
+def largest_divisor(number: int, most: int) -> int:
+    """The largest divisor of `number` up to `most`. Everything divides 0."""
+    return next(divisor for divisor in range(most, 0, -1) if number % divisor == 0)
 
 
 def _with_both_poles(quotas: np.ndarray, least: float) -> np.ndarray:

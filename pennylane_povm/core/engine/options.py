@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from ..calibration.calibration import Calibration
-from ..calibration.calibrator import CalibrationPlan
+from ..calibration.options import CalibrationPlan
 from ..checks import require_choice, require_count
 from ..design.options import Adapt
 from ..estimation.cross_fitting import DUALS

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..cache import Cache
 from ..calibration.calibration import Calibration, with_latest
-from ..calibration.calibrator import CalibrationPlan, Calibrator
+from ..calibration.calibrator import Calibrator
+from ..calibration.options import CalibrationPlan
 from ..checks import warn
 from ..design.choice import choose_planner
 from ..mitigation.reference import Corrected, Reference

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import limits
 from ..cache import Cache
-from ..calibration.calibrator import CalibrationPlan
+from ..calibration.options import CalibrationPlan
 from ..estimation.estimator import Estimator
 from ..estimation.rounds import Round
 from ..files import digest
