@@ -15,15 +15,7 @@ from .checks import warn
 
 PathLike = str | os.PathLike[str]
 MOST_JSON_BYTES = 64 * 2**20
-
-
-class FileFormatError(ValueError):
-    """A file cannot be read as what it was asked to be."""
-
-
-def beside(path: PathLike, label: str) -> Path:
-    """The file whose name is this one's with `.label` added."""
-    return Path(path).with_name(f"{Path(path).name}.{label}")
+_MALFORMED = ValueError, TypeError, IndexError, AttributeError, OverflowError, RecursionError
 
 
 @contextmanager
@@ -61,16 +53,9 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        raise FileFormatError(f"Cannot read {path} as a {what}: {error} is missing.") from error
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        raise FileFormatError(f"Cannot read {path} as a {what}: {error}") from error
+        raise ValueError(f"Cannot read {path} as a {what}: {error} is missing.") from error
+    except _MALFORMED as error:
+        raise ValueError(f"Cannot read {path} as a {what}: {error}") from error
 
 
 def parse_json(content: bytes) -> Any:
