@@ -1,9 +1,9 @@
 """Compilation and threads, shared by all kernels."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 from typing import Any, TypeVar
@@ -16,6 +16,9 @@ Out = TypeVar("Out")
 
 # Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# A limit holds for the whole process. With one stack, the last thread to leave lifts it.
+_BLAS_LIMITS: list[Any] = []
+_BLAS_LOCK = Lock()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,28 +52,13 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _SerialBlas:
-    """The limit holds for the whole process, so the last thread to leave is the one to lift it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_SERIAL_BLAS = _SerialBlas()
-
-
-def serial_blas() -> AbstractContextManager[None]:
+@contextmanager
+def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread: our matrices are small, and its threads would fight ours."""
-    return _SERIAL_BLAS
+    with _BLAS_LOCK:
+        _BLAS_LIMITS.append(_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            _BLAS_LIMITS.pop().restore_original_limits()
