@@ -34,6 +34,8 @@ class _Part(NamedTuple):
 
     centres: np.ndarray
     statistics: Statistics
+    weight: float
+    shots: int
 
 
 class _Ratio(NamedTuple):
@@ -69,7 +71,7 @@ class Projected(Wrapper):
         return self.projection.sector.fingerprint, self.inner.key
 
     def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
-        indices = self._covering(rounds)[0]
+        indices = covering(rounds, self._part)
         return {index: self._ratio(rounds[: index + 1]).statistics for index in indices}
 
     def final(self, rounds: Sequence[Round]) -> Statistics:
@@ -77,22 +79,19 @@ class Projected(Wrapper):
 
     def last_round(self, rounds: Sequence[Round]) -> Statistics:
         """The last round's statistics, in the ratio as all the rounds linearise it."""
-        parts, weights = self._covering(rounds)
-        values, kept = self._pooled(list(parts.values()), weights)
-        part = parts[max(parts)]
-        rows = self._rows(part, values).mean(axis=1)[:-1] / max(kept, LEAST_KEPT)
-        own = mapped(part.statistics, rows)
+        values, kept = self._pooled(parts := self._covering(rounds))
+        rows = self._rows(parts[-1], values).mean(axis=1)[:-1] / max(kept, LEAST_KEPT)
+        own = mapped(parts[-1].statistics, rows)
         return replace(own, value=own.value + values)
 
     def numerators(self, rounds: Sequence[Round]) -> np.ndarray:
         """⟨P O P⟩, which unlike the ratio is linear in the state."""
-        parts, weights = self._covering(rounds)
-        return self._means(list(parts.values()), weights, np.zeros(len(self.projection.sums)))[:-1]
+        return self._means(self._covering(rounds), np.zeros(len(self.sums)))[:-1]
 
     def design_targets(self, rounds: Sequence[Round]) -> PauliSums:
         """P (O − c) P, with c the values that the latest of these rounds suggests."""
-        parts, _ = self._covering(rounds)
-        centres = self._suggested(parts[max(parts)]) if parts else self.projection.mixed_values
+        parts = self._covering(rounds)
+        centres = self._suggested(parts[-1]) if parts else self.projection.mixed_values
         return self.projection.targets(centres, self.targets)
 
     def exact(self, means: Means) -> np.ndarray:
@@ -127,22 +126,18 @@ class Projected(Wrapper):
             report = Report(np.full(len(self.sums), np.nan))
         return replace(report, sector=self.projection.sector, kept=self._ratio(rounds).kept)
 
-    def _ratio(self, rounds: Sequence[Round]) -> _Ratio:
-        parts, weights = self._covering(rounds)
-        return self._combined(list(parts.values()), weights, sum(rounds[i].shots for i in parts))
-
-    def _covering(self, rounds: Sequence[Round]) -> tuple[dict[int, _Part], list[float]]:
-        """The parts of the rounds that cover the terms, and their weights."""
-        parts = covering(rounds, self._part)
-        return parts, [rounds[index].weight for index in parts]
+    def _covering(self, rounds: Sequence[Round]) -> list[_Part]:
+        """The parts of the rounds that cover the terms."""
+        return list(covering(rounds, self._part).values())
 
     def _part(self, rounds: Sequence[Round]) -> _Part:
         def centred_on(centres: np.ndarray) -> _Part:
             sums = self.projection.centred(centres)
             found = estimate_last_round(rounds, sums, self.duals, True, self.executor)
             assert found.covariance is not None
-            # Outcomes that were all alike get a floor in `_combined`, on the observables' scale.
-            return _Part(centres, replace(found, variance=np.diag(found.covariance)))
+            # Outcomes that were all alike get a floor in `_ratio`, on the observables' scale.
+            found = replace(found, variance=np.diag(found.covariance))
+            return _Part(centres, found, rounds[-1].weight, rounds[-1].shots)
 
         if rounds[-1] not in self._centred:
             earlier = [self._centred[each] for each in rounds[:-1] if each in self._centred]
@@ -154,21 +149,19 @@ class Projected(Wrapper):
         return self._centred[rounds[-1]]
 
     def _suggested(self, part: _Part) -> np.ndarray:
-        values, kept = self._pooled([part], [1.0])
+        values, kept = self._pooled([part])
         return values if kept >= LEAST_KEPT else part.centres
 
-    def _pooled(self, parts: Sequence[_Part], weights: Sequence[float]) -> tuple[np.ndarray, float]:
+    def _pooled(self, parts: Sequence[_Part]) -> tuple[np.ndarray, float]:
         """The ratios, and their denominator."""
         centres = parts[-1].centres
-        *residuals, kept = self._means(parts, weights, centres)
+        *residuals, kept = self._means(parts, centres)
         return centres + np.array(residuals) / max(kept, LEAST_KEPT), float(kept)
 
-    def _means(
-        self, parts: Sequence[_Part], weights: Sequence[float], centres: np.ndarray
-    ) -> np.ndarray:
+    def _means(self, parts: Sequence[_Part], centres: np.ndarray) -> np.ndarray:
         """⟨P (O − centre) P⟩ for each observable, and then ⟨P⟩."""
         means = [self._rows(part, centres).mean(axis=1) @ part.statistics.value for part in parts]
-        return np.average(means, axis=0, weights=weights)
+        return np.average(means, axis=0, weights=[part.weight for part in parts])
 
     def _rows(self, part: _Part, centres: np.ndarray) -> np.ndarray:
         """The map (observables + 1, cosets, all) from a part to the same with other centres."""
@@ -177,13 +170,13 @@ class Projected(Wrapper):
         draws = self.projection.draws
         return np.kron(recentring, np.eye(draws)).reshape(len(recentring), draws, -1)
 
-    def _combined(self, parts: Sequence[_Part], weights: Sequence[float], shots: int) -> _Ratio:
-        values, kept = self._pooled(parts, weights)
-        divisor = max(kept, LEAST_KEPT)
+    def _ratio(self, rounds: Sequence[Round]) -> _Ratio:
+        values, kept = self._pooled(parts := self._covering(rounds))
+        divisor, shots = max(kept, LEAST_KEPT), sum(part.shots for part in parts)
 
         def pooled(maps: Sequence[np.ndarray]) -> Statistics:
             own = [mapped(part.statistics, rows) for part, rows in zip(parts, maps, strict=True)]
-            return running_means(own, weights)[-1]
+            return running_means(own, [part.weight for part in parts])[-1]
 
         rows = [self._rows(part, values) for part in parts]
         joint = pooled([own.mean(axis=1) for own in rows])
