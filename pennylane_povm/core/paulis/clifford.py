@@ -3,13 +3,13 @@
 A string survives a gate that turns it into another string.
 """
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from .algebra import anticommute
 from .circuit import Circuit, Preparation, Rotation, Unitary
-from .matrices import pauli_basis
+from .matrices import all_strings, pauli_basis
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 
 
@@ -62,7 +62,7 @@ def _conjugated(group: Stabilisers, matrix: np.ndarray, columns: list[int]) -> S
 def _table(content: bytes, wires: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The image and sign of each string under a gate, valid if it commutes with the conditions."""
     gate = np.frombuffer(content, complex).reshape(2**wires, -1)
-    strings, matrices = _all_strings(wires)
+    strings, matrices = all_strings(wires), pauli_basis(wires)
     images = (gate @ matrices @ gate.conj().T).reshape(len(strings), -1)
     parts = (images @ matrices.reshape(len(strings), -1).conj().T).real / 2**wires
     survives = np.count_nonzero(np.abs(parts) > ZERO_AMPLITUDE, axis=1) == 1
@@ -70,9 +70,3 @@ def _table(content: bytes, wires: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     # The survivors are a group, so they are just what commutes with all that commutes with them.
     conditions = strings[~anticommute(strings, strings[survives]).any(axis=1)][1:]
     return strings[largest], np.sign(parts[np.arange(len(parts)), largest]), conditions
-
-
-@cache
-def _all_strings(wires: int) -> tuple[np.ndarray, np.ndarray]:
-    strings = np.indices([4] * wires, np.uint8).reshape(wires, -1).T
-    return strings, pauli_basis(wires)

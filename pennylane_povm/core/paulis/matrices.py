@@ -8,6 +8,11 @@ PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1,
 ROUNDING_ULPS = 100  # a number this many units in the last place of the largest is rounding
 
 
+def all_strings(wires: int) -> np.ndarray:
+    """The letters (4^wires, wires) of all Pauli strings, in the order of `pauli_basis`."""
+    return np.indices([4] * wires, np.uint8).reshape(wires, -1).T
+
+
 @cache
 def pauli_basis(size: int) -> np.ndarray:
     """All Pauli strings on `size` qubits as matrices: (4^size, 2^size, 2^size)."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +12,7 @@ from .. import limits
 from ..checks import warn
 from ..estimation.statistics import Statistics
 from ..paulis.fermions import annihilators
-from ..paulis.matrices import PAULIS
+from ..paulis.matrices import PAULIS, all_strings
 from ..paulis.sums import PauliSums, multiply_strings
 
 Operators = tuple[np.ndarray, np.ndarray]  # strings (operators, terms, wires) and coefficients
@@ -64,7 +64,7 @@ def density_matrix(part: Subsystem) -> MatrixResult:
     """ρ = Σ_P ⟨P⟩ P / 2^n, with the first wire as the highest bit."""
     count = len(part.wires)
     limits.require(count, limits.DENSITY_WIRES, "wires in a density matrix", "Ask for fewer.")
-    strings = np.array(list(product(range(4), repeat=count)), np.uint8)
+    strings = all_strings(count)
     statistics = part.estimate(part.sums(strings[:, None], np.ones((len(strings), 1))), True)
 
     def to_entries(array: np.ndarray) -> np.ndarray:
