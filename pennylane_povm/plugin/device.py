@@ -9,6 +9,13 @@ import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
+from ..backends.inner_device import (
+    as_device,
+    default_shots,
+    fitted_options,
+    inner_device,
+    inner_sampler,
+)
 from ..backends.pennylane.internals import pending_postprocessing, picklable
 from ..core.calibration.calibration import Calibration
 from ..core.checks import warn
@@ -21,7 +28,6 @@ from .batch import Batch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
 from .gradients import with_checked_gradient
-from .inner import as_device, default_shots, fitted_options, inner_device, inner_sampler
 from .measurement import with_plain_expvals
 from .preprocessing import preprocess
 from .seeds import generator, is_traced_key

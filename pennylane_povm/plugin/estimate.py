@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..backends.inner_device import default_shots
 from ..core.checks import require_number
 from ..core.engine.checkpoint import RecordCheckpoint
 from ..core.engine.outcome import judged
@@ -14,7 +15,6 @@ from ..core.engine.schedule import Precision, Schedule, Separate
 from ..core.files import PathLike
 from ..core.progress import progress_bar
 from .batch import Answers
-from .inner import default_shots
 from .measurement import is_estimated
 from .outputs import Outputs
 from .qnodes import Call, povm_device, read_call

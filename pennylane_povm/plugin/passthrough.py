@@ -11,9 +11,9 @@ from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
 from ..backends.choice import is_qiskit
+from ..backends.inner_device import default_shots
 from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.sampler import Sampler, Workload
-from .inner import default_shots
 from .measurement import is_estimated, with_plain_expvals
 
 

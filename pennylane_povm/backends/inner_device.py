@@ -8,16 +8,16 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
-from ..backends.choice import is_qiskit, sampler_for
-from ..backends.pennylane.capabilities import ONLY_PAULI_BASES
-from ..backends.pennylane.device import DeviceSampler
-from ..backends.pennylane.state_vector import StateVectorSampler
 from ..core.engine.options import OPTION_NAMES, Options
 from ..core.engine.sampler import Sampler
 from ..core.povms.choice import listed_families
 from ..core.povms.povm import POVM
 from ..core.povms.projective import Projective
 from ..core.povms.stage import has_ancilla
+from .choice import is_qiskit, sampler_for
+from .pennylane.capabilities import ONLY_PAULI_BASES
+from .pennylane.device import DeviceSampler
+from .pennylane.state_vector import StateVectorSampler
 
 _SEED_KEYWORDS = {
     "default.qubit": "seed",
