@@ -20,12 +20,12 @@ from .measurement import is_estimated, nest
 from .passthrough import PassThrough
 from .preprocessing import preprocess
 from .problems import problems_of
-from .quotient import warn_of_unmitigated
+from .quotient_rule import warn_of_unmitigated
 from .tracking import track_batch, track_tape
 
 
 @dataclass(frozen=True)
-class Answers:
+class TapeResults:
     """What came of some tapes.
 
     Attributes:
@@ -59,7 +59,7 @@ class Answers:
         )
 
 
-class Batch:
+class TapeBatch:
     """Preprocessed tapes, divided into the engine's problems and the inner device's part."""
 
     @unrecorded()
@@ -91,7 +91,7 @@ class Batch:
     @unrecorded()
     def measure(
         self, store: Store | None = None, on_progress: Callable[[int], None] | None = None
-    ) -> Answers:
+    ) -> TapeResults:
         """Spend the shots."""
         session, others, answers = self._session, dict[int, Any](), None
         with session.lock:
@@ -103,14 +103,14 @@ class Batch:
                     on_progress,
                     lambda: others.update(self._passthrough.execute(session.rng)),
                 )
-                answers = Answers(self._tapes, outcomes, others)
+                answers = TapeResults(self._tapes, outcomes, others)
             finally:
                 if self._tracker.active and session.latest is not earlier:
                     self._track(session.latest.charges, bool(others), answers)
         return answers
 
     def _track(
-        self, charges: Mapping[int, Workload], has_others: bool, answers: Answers | None
+        self, charges: Mapping[int, Workload], has_others: bool, answers: TapeResults | None
     ) -> None:
         spent = self._passthrough.workloads() if has_others else {}
         for place, work in charges.items():

@@ -24,7 +24,7 @@ from ..core.engine.sampler import Sampler
 from ..core.engine.schedule import Routine, Schedule
 from ..core.engine.session import Session
 from ..core.records.record import Record
-from .batch import Batch
+from .batch import TapeBatch
 from .derivatives import InnerDerivatives
 from .exact_mitigation import mitigate_exactly
 from .gradients import with_checked_gradient
@@ -163,11 +163,11 @@ class POVMDevice(InnerDerivatives):
         tapes: Sequence[QuantumScript],
         config: ExecutionConfig,
         schedule: Callable[[int], Schedule] = Routine,
-    ) -> Batch:
+    ) -> TapeBatch:
         """Preprocessed tapes, ready to be measured or forecast. No shot is spent."""
         if getattr(self, "transform", None) is qml.add_noise:
             warn(MISPLACED_NOISE)
-        return Batch(tapes, self, config, schedule)
+        return TapeBatch(tapes, self, config, schedule)
 
     # pennylane-qiskit's `qiskit_session` reads `backend`, and swaps `_session`.
     @property

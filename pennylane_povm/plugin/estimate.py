@@ -14,7 +14,7 @@ from ..core.engine.outcome import judged
 from ..core.engine.schedule import Precision, Schedule, Separate
 from ..core.files import PathLike
 from ..core.progress import progress_bar
-from .batch import Answers
+from .batch import TapeResults
 from .measurement import is_estimated
 from .outputs import Outputs
 from .qnodes import Call, povm_device, read_call
@@ -78,4 +78,8 @@ def _gain(call: Call) -> float:
         return 1.0
     count = sum(len(tape.measurements) * tape.shots.num_copies for tape in call.tapes)
     # Any values serve for linear post-processing. `judged` sees whether the aim was met.
-    return Outputs(call, Answers(call.tapes), np.linspace(0.9, 0.5, count)).gain() if count else 1.0
+    return (
+        Outputs(call, TapeResults(call.tapes), np.linspace(0.9, 0.5, count)).gain()
+        if count
+        else 1.0
+    )

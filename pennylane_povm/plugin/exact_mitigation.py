@@ -19,7 +19,7 @@ from .measurement import observable_of, with_plain_expvals
 from .observables import to_operators, to_pauli_sums
 from .preprocessing import Transformed, with_numpy_parameters
 from .problems import measured_wires
-from .quotient import is_weighted
+from .quotient_rule import is_unnormalised
 
 _STAND_IN = 0.7654321
 
@@ -49,7 +49,7 @@ def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transfor
         measured_wires([tape], options, register and register.labels),
         Mitigator(options.mitigation),
     )
-    sums, weighted = to_pauli_sums(observables, wires), is_weighted(tape)
+    sums, weighted = to_pauli_sums(observables, wires), is_unnormalised(tape)
     circuit = PennyLaneCircuit(_untraced(tape.operations), wires)
     mitigator.keeps_sector(circuit, proof := mitigator.proof(circuit))
     estimator = mitigator.projected(Estimator(sums, options.duals), proof, wires)

@@ -24,7 +24,7 @@ from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.options import Options
 from .measurement import POVMExpectation, with_plain_expvals
 from .preprocessing import Transformed
-from .quotient import mitigated_gradient
+from .quotient_rule import mitigated_gradient
 from .shift_rules import ADVICE, expose_variables, has_shift_rule, hidden_variables, variables
 from .weighted_shots import with_weights
 

@@ -22,7 +22,7 @@ from ..core.search.descent import Measure
 from ..core.search.rules import Rule
 from ..core.search.stencil import Energies, Stencil
 from .ansatz import Ansatz
-from .batch import Answers
+from .batch import TapeResults
 from .measurement import observable_of
 from .outputs import Outputs
 from .qnodes import Call, povm_device, read_tape
@@ -131,7 +131,7 @@ def _energy(call: Call, parts: Sequence[Statistics]) -> Statistics:
 
 
 def _output(call: Call, values: np.ndarray) -> np.ndarray:
-    output = call.postprocess(Answers(call.tapes).results(values))
+    output = call.postprocess(TapeResults(call.tapes).results(values))
     leaves = [np.ravel(leaf) for leaf in qml.math.unwrap(qml.pytrees.flatten(output)[0])]
     if len(leaves) != 1 or leaves[0].size != 1:
         raise ValueError(f"povm.minimize needs one energy, but the QNode returns {output}.")

@@ -13,7 +13,7 @@ from ..core.checks import warn
 from ..core.engine.combined import combined_results
 from ..core.estimation.propagation import linearise
 from ..core.records.result import Result
-from .batch import Answers
+from .batch import TapeResults
 from .qnodes import Call
 
 _LEAST_ERROR = 1e-6  # relative; exact values are moved this far to see where they go
@@ -22,7 +22,7 @@ _LEAST_ERROR = 1e-6  # relative; exact values are moved this far to see where th
 class Outputs:
     """The real numbers in a QNode's output, as a function of the engine's expectation values."""
 
-    def __init__(self, call: Call, answers: Answers, values: np.ndarray) -> None:
+    def __init__(self, call: Call, answers: TapeResults, values: np.ndarray) -> None:
         self._call, self._answers, self._values = call, answers, values
         self._leaves, self._structure = self._flatten(values, None)
         self._real = [i for i, leaf in enumerate(self._leaves) if _array(leaf).dtype.kind == "f"]

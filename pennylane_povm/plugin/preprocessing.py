@@ -57,7 +57,9 @@ def preprocess(
 def as_written(tape: QuantumScript) -> Sequence[Operator]:
     """A preprocessed tape's operations before decomposition, unless they were changed after it."""
     operations = tape.operations
-    written, decomposed = getattr(operations[0], "_origin", ((), ())) if operations else ((), ())
+    written, decomposed = (
+        getattr(operations[0], "_as_written", ((), ())) if operations else ((), ())
+    )
     return written if list(map(id, operations)) == list(map(id, decomposed)) else operations
 
 
@@ -126,5 +128,5 @@ def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> Qua
         return tape
     decomposed = [*map(copy.copy, operations[:1]), *operations[1:]]
     if decomposed:  # later steps of PennyLane's pipeline copy the tape, but not its operations
-        decomposed[0]._origin = tape.operations, decomposed
+        decomposed[0]._as_written = tape.operations, decomposed
     return tape.copy(operations=decomposed, measurements=tape.measurements)

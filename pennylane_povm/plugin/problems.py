@@ -16,7 +16,7 @@ from .circuit import PennyLaneCircuit, unfolded
 from .measurement import observable_of
 from .observables import remembered_sums, to_sentence
 from .preprocessing import Transformed, as_written
-from .quotient import is_weighted
+from .quotient_rule import is_unnormalised
 from .weighted_shots import weight_of
 
 
@@ -50,7 +50,9 @@ def problems_of(
     )
     weight = weight_of(tape)
     return [
-        Problem(circuit, observables, sums, own, options.mitigation, targets, not is_weighted(tape))
+        Problem(
+            circuit, observables, sums, own, options.mitigation, targets, not is_unnormalised(tape)
+        )
         for own in (schedule(n) if weight is None else Pooled(n, weight) for n in tape.shots or [0])
     ]
 

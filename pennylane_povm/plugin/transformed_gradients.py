@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pennylane.devices import ExecutionConfig
 
-from .quotient import ShiftedConfig
+from .quotient_rule import ShiftRuleConfig
 from .shift_rules import ADVICE
 
 _SHIFT_RULES = ("parameter_shift", "parameter_shift_hessian", "hadamard_gradient")
@@ -32,7 +32,7 @@ def with_checked_transforms(
         elif module == "spsa_gradient":
             gain = np.abs(variables.get("all_coeffs", 0)).max()
         elif module in _SHIFT_RULES:
-            config = ShiftedConfig(**vars(config))
+            config = ShiftRuleConfig(**vars(config))
         if gain > np.sqrt(shots):
             raise ValueError(
                 f"A transform takes finite differences, which would multiply the noise of "

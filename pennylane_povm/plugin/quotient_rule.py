@@ -23,17 +23,17 @@ _UNMITIGATED_VARIANCE = (
 )
 
 
-class Kept(qml.Identity):
+class SectorProjector(qml.Identity):
     """On a tape that measures it, each expectation value is multiplied by the share kept."""
 
 
-class ShiftedConfig(ExecutionConfig):
+class ShiftRuleConfig(ExecutionConfig):
     """Marks tapes that a shift rule made as a transform, without the quotient rule."""
 
 
-def is_weighted(tape: QuantumScript) -> bool:
+def is_unnormalised(tape: QuantumScript) -> bool:
     """Whether the tape asks for ⟨P O P⟩ in place of the ratio."""
-    return any(isinstance(measurement.obs, Kept) for measurement in tape.measurements)
+    return any(isinstance(measurement.obs, SectorProjector) for measurement in tape.measurements)
 
 
 def warn_of_unmitigated(
@@ -42,7 +42,7 @@ def warn_of_unmitigated(
     """Warn of variances, and of shift rules for ratios if some circuit may break a symmetry."""
     if any(map(_has_variance, tapes)):
         warn(_UNMITIGATED_VARIANCE)
-    if isinstance(config, ShiftedConfig) and not all(task.keeps_sector for task in prepare()):
+    if isinstance(config, ShiftRuleConfig) and not all(task.keeps_sector for task in prepare()):
         warn(
             "A shift rule was applied as a transform, which is wrong for projected values unless "
             "the circuit keeps the symmetries. Differentiate the QNode itself, as by qml.grad."
@@ -63,7 +63,7 @@ def mitigated_gradient(
     if options.mitigation and _has_variance(tape) and method is param_shift:
         raise ValueError(f"{_UNMITIGATED_VARIANCE} Differentiate expval(H @ H) - expval(H) ** 2.")
     projected = [observable_of(measurement) is not None for measurement in tape.measurements]
-    if options.mitigation.symmetries is None or not any(projected) or is_weighted(tape):
+    if options.mitigation.symmetries is None or not any(projected) or is_unnormalised(tape):
         return differentiate(tape)
     if method is not param_shift:
         if options.mitigation.named_symmetries and method not in (finite_diff, spsa_grad):
@@ -74,7 +74,7 @@ def mitigated_gradient(
         return differentiate(tape)
 
     # On all wires, or PennyLane would skip the gates that reach only the projector.
-    measurements = [*tape.measurements, qml.expval(Kept(tape.wires))]
+    measurements = [*tape.measurements, qml.expval(SectorProjector(tape.wires))]
     marked = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
     shifted, derivatives = differentiate(marked)
 
