@@ -10,9 +10,7 @@ from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.queuing import unrecorded
 from ..core.engine.options import Options
-from ..core.estimation.estimator import Estimator
-from ..core.mitigation.mitigator import Mitigator
-from ..core.mitigation.projected import LEAST_KEPT, Projected
+from ..core.mitigation.exact import ExactMitigation
 from .angles import angles_of
 from .circuit import PennyLaneCircuit
 from .measurement import observable_of, with_plain_expvals
@@ -20,8 +18,9 @@ from .observables import to_operators, to_pauli_sums
 from .preprocessing import Transformed, with_numpy_parameters
 from .problems import measured_wires
 from .quotient_rule import is_unnormalised
+from .shift_rules import may_vary
 
-_STAND_IN = 0.7654321
+_STAND_IN = 0.7654321  # an angle that no one would write
 
 
 @qml.transform
@@ -43,58 +42,33 @@ def mitigate_exactly(tape: QuantumScript, options: Options, register: Any) -> Tr
 def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transformed:
     places = [i for i, m in enumerate(tape.measurements) if observable_of(m) is not None]
     observables = [tape.measurements[place].obs for place in places]
-    if any(_is_variable(number) for observable in observables for number in observable.data):
+    if any(may_vary(number) for observable in observables for number in observable.data):
         raise ValueError("With trainable coefficients, symmetries= and reference= need shots.")
-    wires, mitigator = (
-        measured_wires([tape], options, register and register.labels),
-        Mitigator(options.mitigation),
-    )
-    sums, weighted = to_pauli_sums(observables, wires), is_unnormalised(tape)
+    wires = measured_wires([tape], options, register and register.labels)
+    sums = to_pauli_sums(observables, wires)
     circuit = PennyLaneCircuit(_untraced(tape.operations), wires)
-    mitigator.keeps_sector(circuit, proof := mitigator.proof(circuit))
-    estimator = mitigator.projected(Estimator(sums, options.duals), proof, wires)
-    projection = estimator.projection if isinstance(estimator, Projected) else None
-    measurements = list(tape.measurements)
-    if projection:
-        if projection.draws > 1:
-            raise ValueError("So many symmetries need shots, as their projector is then sampled.")
-        *numerators, projector = to_operators(projection.centred(np.zeros(len(sums))), wires)
-        for place, numerator in zip(places, numerators, strict=True):
-            measurements[place] = qml.expval(numerator)
-        measurements.append(qml.expval(projector))
-    tapes = [tape.copy(measurements=measurements)]
-    if options.mitigation.has_reference and not weighted:
-        reference, state = mitigator.reference(circuit)
-        known = estimator.exact(state.means)
-        tapes.append(QuantumScript(reference.native, measurements, trainable_params=[]))
-
-    def values_of(result: Any) -> list[Any]:
-        row = list(result) if len(measurements) > 1 else [result]
-        kept = row.pop() if projection else 1.0
-        if projection and not weighted:
-            if not qml.math.is_abstract(kept) and kept < LEAST_KEPT:
-                raise ValueError(
-                    f"The sector {projection.sector} holds almost none of "
-                    "the state. Check the symmetries' eigenvalues."
-                )
-            row = [value / kept if place in places else value for place, value in enumerate(row)]
-        return row
+    mitigation = ExactMitigation(options.mitigation, circuit, sums, not is_unnormalised(tape))
+    measurements = dict(enumerate(tape.measurements))
+    asked = [*places, len(measurements)] if mitigation.projected else places
+    if mitigation.projected:
+        operators = to_operators(mitigation.projected, wires)
+        measurements.update(zip(asked, map(qml.expval, operators), strict=True))
+    tapes = [tape.copy(measurements=list(measurements.values()))]
+    if reference := mitigation.reference:
+        tapes.append(QuantumScript(reference.native, tapes[0].measurements, trainable_params=[]))
 
     def postprocess(results: Any) -> Any:
-        row, *references = map(values_of, results)
-        for seen in references:
-            for place, value in zip(places, known.tolist(), strict=True):
-                row[place] = row[place] + (value - seen[place])
-        return row[0] if len(row) == 1 else tuple(row)
+        rows = [result if len(measurements) > 1 else [result] for result in results]
+        evaluated = [[row[place] for place in asked] for row in rows]
+        for values in evaluated:
+            if not qml.math.is_abstract(values[-1]):
+                mitigation.check(values)
+        found = list(rows[0][: len(tape.measurements)])
+        for place, value in zip(places, mitigation.values(*evaluated), strict=True):
+            found[place] = value
+        return found[0] if len(found) == 1 else tuple(found)
 
     return tapes, postprocess
-
-
-def _is_variable(number: Any) -> bool:
-    library = type(number).__module__.split(".")[0]
-    return library in ("autograd", "jax", "torch") and (
-        qml.math.is_abstract(number) or qml.math.requires_grad(number)
-    )
 
 
 def _untraced(operations: list[Operator]) -> list[Operator]:

@@ -83,6 +83,11 @@ def hidden_variables(op: Operator) -> list[Any]:
     return hidden
 
 
+def may_vary(value: Any) -> bool:
+    """Whether it is being differentiated, or has no value yet."""
+    return _is_variable(value) or qml.math.is_abstract(value)
+
+
 def _is_variable(value: Any) -> bool:
     # PennyLane's own tensors say that they require gradients even when none is being taken.
     library = type(value).__module__.split(".")[0]
@@ -116,8 +121,7 @@ def _exponential(op: Any) -> list[Operator] | None:
     terms = op.base.pauli_rep
     if terms is not None and all(a.commutes_with(b) for a, b in combinations(terms, 2)):
         return _rotations(op.coeff, terms)
-    varying = any(_is_variable(d) or qml.math.is_abstract(d) for d in op.base.data)
-    if varying or len(op.wires) > _MOST_DIAGONALISED_WIRES:
+    if any(map(may_vary, op.base.data)) or len(op.wires) > _MOST_DIAGONALISED_WIRES:
         return None
     [matrix] = qml.math.unwrap([qml.matrix(op.base, wire_order=op.wires)])
     if not np.allclose(matrix, np.conj(matrix).T):
