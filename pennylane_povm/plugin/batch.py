@@ -18,7 +18,6 @@ from ..core.engine.schedule import Schedule
 from ..core.engine.store import Store
 from .measurement import is_estimated, nest
 from .passthrough import PassThrough
-from .preprocessing import preprocess
 from .problems import problems_of
 from .quotient_rule import warn_of_unmitigated
 from .tracking import track_batch, track_tape
@@ -71,12 +70,11 @@ class TapeBatch:
         schedule: Callable[[int], Schedule],
     ) -> None:
         self._tapes, self._session, self._tracker = tapes, device.engine, device.tracker
-        again = partial(preprocess, inner=device.inner, wires=device.wires, config=config)
         self.problems: list[Problem] = []
         self._owners: list[int] = []  # each problem's tape
         for index, tape in enumerate(tapes):
             if any(is_estimated(tape, measurement) for measurement in tape.measurements):
-                self.problems += problems_of(tape, self._session, again, schedule)
+                self.problems += problems_of(tape, device, config, schedule)
                 self._owners += [index] * tape.shots.num_copies
         if self._session.options.mitigation:
             warn_of_unmitigated(tapes, config, partial(self._session.prepare, self.problems))

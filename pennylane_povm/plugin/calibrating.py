@@ -1,7 +1,7 @@
 """`povm.calibrate`: a calibration on its own."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import pennylane as qml
@@ -13,7 +13,6 @@ from ..core.engine.schedule import Schedule
 from ..core.paulis.circuit import Circuit
 from .circuit import PennyLaneCircuit
 from .device import POVMDevice, with_povm
-from .preprocessing import preprocess
 from .problems import problems_of
 from .qnodes import povm_device, read_call
 from .tracking import track_batch, track_work
@@ -45,8 +44,7 @@ def calibrate(
         @wraps(target.func)
         def calibrating(*args: Any, **kwargs: Any) -> Calibration:
             call = read_call(target, args, kwargs)
-            again = partial(preprocess, inner=device.inner, wires=device.wires, config=call.config)
-            [problem, *_] = problems_of(call.first_estimated, device.engine, again, Schedule)
+            [problem, *_] = problems_of(call.first_estimated, device, call.config, Schedule)
             return _calibrate(device, plan, problem.circuit, None)
 
         return calibrating

@@ -5,29 +5,27 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..core.engine.options import Options
 from ..core.engine.problem import Problem
 from ..core.engine.schedule import Pooled, Schedule
-from ..core.engine.session import Session
 from .circuit import PennyLaneCircuit, unfolded
 from .measurement import observable_of
 from .observables import remembered_sums, to_sentence
-from .preprocessing import Transformed, as_written
+from .preprocessing import as_written, preprocess
 from .quotient_rule import is_unnormalised
 from .weighted_shots import weight_of
 
 
 def problems_of(
-    tape: QuantumScript,
-    session: Session,
-    preprocess: Callable[[QuantumScript], Transformed],
-    schedule: Callable[[int], Schedule],
+    tape: QuantumScript, device: Any, config: ExecutionConfig, schedule: Callable[[int], Schedule]
 ) -> list[Problem]:
     """A problem for each shot copy of a tape with expectation values, which `preprocess` made."""
-    options, written = session.options, as_written(tape)
+    session, options, written = device.engine, device.engine.options, as_written(tape)
+    inner, device_wires = device.inner, device.wires  # a record's circuit must not hold the device
     observables = [o for o in map(observable_of, tape.measurements) if o is not None]
     extra = options.adaptation.targets if options.adaptation else ()
     gates = [
@@ -40,19 +38,16 @@ def problems_of(
     def decompose(operations: Sequence[Operator]) -> Sequence[Operator]:
         if operations is written:
             return tape.operations
-        [ready], _ = preprocess(tape.copy(operations=operations, measurements=tape.measurements))
+        other = tape.copy(operations=operations, measurements=tape.measurements)
+        [ready], _ = preprocess(other, inner=inner, wires=device_wires, config=config)
         return ready.operations
 
     circuit = PennyLaneCircuit(written, wires, decompose, session.sampler.decomposes)
-    sums, targets = (
-        remembered_sums(observables, wires),
-        remembered_sums(extra, wires) if extra else None,
-    )
-    weight = weight_of(tape)
+    sums = remembered_sums(observables, wires)
+    targets = remembered_sums(extra, wires) if extra else None
+    weight, is_normalised = weight_of(tape), not is_unnormalised(tape)
     return [
-        Problem(
-            circuit, observables, sums, own, options.mitigation, targets, not is_unnormalised(tape)
-        )
+        Problem(circuit, observables, sums, own, options.mitigation, targets, is_normalised)
         for own in (schedule(n) if weight is None else Pooled(n, weight) for n in tape.shots or [0])
     ]
 
