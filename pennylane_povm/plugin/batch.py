@@ -20,7 +20,7 @@ from .measurement import is_estimated, nest
 from .passthrough import PassThrough
 from .problems import problems_of
 from .quotient_rule import warn_of_unmitigated
-from .tracking import track_batch, track_tape
+from .tracking import track, track_tape
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,6 @@ class TapeBatch:
             spent[self._owners[place]] = spent.get(self._owners[place], Workload()) + work
         results = answers.results() if answers else [None] * len(self._tapes)
         has_reference = self._session.options.mitigation.has_reference
-        track_batch(self._tracker)
+        track(self._tracker, batches=1)
         for index, work in sorted(spent.items()):
             track_tape(self._tracker, self._tapes[index], work, has_reference, results[index])

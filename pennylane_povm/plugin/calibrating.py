@@ -15,7 +15,7 @@ from .circuit import PennyLaneCircuit
 from .device import POVMDevice, with_povm
 from .problems import problems_of
 from .qnodes import povm_device, read_call
-from .tracking import track_batch, track_work
+from .tracking import shot_entries, track
 
 
 def calibrate(
@@ -61,6 +61,7 @@ def _calibrate(
 ) -> Calibration:
     with device.engine.lock, unrecorded():
         calibration = device.engine.calibrate(plan, circuit, qubits)
-        track_batch(device.tracker)
-        track_work(device.tracker, device.engine.latest.charges[0])
+        work = device.engine.latest.charges[0]
+        track(device.tracker, batches=1)
+        track(device.tracker, executions=work.circuits, **shot_entries(work))
     return calibration
