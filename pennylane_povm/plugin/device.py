@@ -30,8 +30,7 @@ from .exact_mitigation import mitigate_exactly
 from .gradients import with_checked_gradient
 from .measurement import with_plain_expvals
 from .preprocessing import preprocess
-from .seeds import generator, is_traced_key
-from .traced import TracedSeed
+from .seeds import TracedSeed, generator, is_traced_key
 from .transformed_gradients import with_checked_transforms
 
 MISPLACED_NOISE = (
