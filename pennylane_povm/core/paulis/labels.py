@@ -33,8 +33,9 @@ def from_labels(terms: Mapping[str, float], wires: int) -> tuple[np.ndarray, np.
             raise ValueError(
                 f"A Pauli label needs {wires} letters of I, X, Y and Z, got {label!r}."
             )
-        if np.imag(number) or not np.isfinite(number):
-            raise ValueError(f"The coefficient of {label} must be real and finite, got {number}.")
+        is_number = np.ndim(number) == 0 and np.asarray(number).dtype.kind in "iufc"
+        if not is_number or np.imag(number) or not np.isfinite(number):
+            raise ValueError(f"The coefficient of {label} must be real and finite, got {number!r}.")
     letters = np.array([list(map(_LETTERS.index, label)) for label in terms], np.uint8)
     return letters.reshape(len(terms), wires), np.real(list(terms.values())).astype(float)
 
