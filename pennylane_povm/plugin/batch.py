@@ -16,7 +16,7 @@ from ..core.engine.problem import Problem
 from ..core.engine.sampler import Workload
 from ..core.engine.schedule import Schedule
 from ..core.engine.store import Store
-from .measurement import is_estimated, nest
+from .measurement import nest, observables_of
 from .passthrough import PassThrough
 from .problems import problems_of
 from .quotient_rule import warn_of_unmitigated
@@ -73,7 +73,7 @@ class TapeBatch:
         self.problems: list[Problem] = []
         self._owners: list[int] = []  # each problem's tape
         for index, tape in enumerate(tapes):
-            if any(is_estimated(tape, measurement) for measurement in tape.measurements):
+            if tape.shots and observables_of(tape):
                 self.problems += problems_of(tape, device, config, schedule)
                 self._owners += [index] * tape.shots.num_copies
         if self._session.options.mitigation:

@@ -13,6 +13,7 @@ from ..core.engine.schedule import Schedule
 from ..core.paulis.circuit import Circuit
 from .circuit import PennyLaneCircuit
 from .device import POVMDevice, with_povm
+from .measurement import observables_of
 from .problems import problems_of
 from .qnodes import povm_device, read_call
 from .tracking import shot_entries, track
@@ -44,7 +45,9 @@ def calibrate(
         @wraps(target.func)
         def calibrating(*args: Any, **kwargs: Any) -> Calibration:
             call = read_call(target, args, kwargs)
-            [problem, *_] = problems_of(call.first_estimated, device, call.config, Schedule)
+            if (tape := next(filter(observables_of, call.tapes), None)) is None:
+                raise ValueError("The QNode's transforms leave no expectation value to measure.")
+            [problem, *_] = problems_of(tape, device, call.config, Schedule)
             return _calibrate(device, plan, problem.circuit, None)
 
         return calibrating

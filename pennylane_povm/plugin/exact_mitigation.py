@@ -13,7 +13,7 @@ from ..core.engine.options import Options
 from ..core.mitigation.exact import ExactMitigation
 from .angles import angles_of
 from .circuit import PennyLaneCircuit
-from .measurement import observable_of, with_plain_expvals
+from .measurement import observable_of, observables_of, with_plain_expvals
 from .observables import to_operators, to_pauli_sums
 from .preprocessing import Transformed, with_numpy_parameters
 from .problems import measured_wires
@@ -26,7 +26,7 @@ _STAND_IN = 0.7654321  # an angle that no one would write
 @qml.transform
 def mitigate_exactly(tape: QuantumScript, options: Options, register: Any) -> Transformed:
     """A tape without shots, rewritten for its expectation values to be the mitigated ones."""
-    if tape.shots or not any(observable_of(m) is not None for m in tape.measurements):
+    if tape.shots or not observables_of(tape):
         return [tape], itemgetter(0)
     with unrecorded():
         if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
@@ -41,7 +41,7 @@ def mitigate_exactly(tape: QuantumScript, options: Options, register: Any) -> Tr
 
 def _mitigated(tape: QuantumScript, options: Options, register: Any) -> Transformed:
     places = [i for i, m in enumerate(tape.measurements) if observable_of(m) is not None]
-    observables = [tape.measurements[place].obs for place in places]
+    observables = observables_of(tape)
     if any(may_vary(number) for observable in observables for number in observable.data):
         raise ValueError("With trainable coefficients, symmetries= and reference= need shots.")
     wires = measured_wires([tape], options, register and register.labels)

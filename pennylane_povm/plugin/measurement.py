@@ -92,6 +92,11 @@ def observable_of(measurement: MeasurementProcess) -> Operator | None:
     return measurement.obs if isinstance(measurement, qml.measurements.ExpectationMP) else None
 
 
+def observables_of(tape: QuantumScript) -> list[Operator]:
+    """Those of all the tape's expectation values."""
+    return [each for each in map(observable_of, tape.measurements) if each is not None]
+
+
 def is_estimated(tape: QuantumScript, measurement: MeasurementProcess) -> bool:
     """Whether the POVM serves this measurement, rather than the inner device."""
     return bool(tape.shots) and observable_of(measurement) is not None

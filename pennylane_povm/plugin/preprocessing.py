@@ -20,7 +20,7 @@ from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.capabilities import READOUTS, readouts_of, untransformed
 from ..backends.pennylane.queuing import unrecorded
-from .measurement import is_estimated, with_plain_expvals
+from .measurement import is_estimated, observables_of, with_plain_expvals
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
 
@@ -55,7 +55,10 @@ def preprocess(
 
 
 def as_written(tape: QuantumScript) -> Sequence[Operator]:
-    """A preprocessed tape's operations before decomposition, unless they were changed after it."""
+    """A preprocessed tape's operations before decomposition, unless they were changed after it.
+
+    They are noted on the first gate, as only tapes pass from preprocessing to `execute`.
+    """
     operations = tape.operations
     written, decomposed = (
         getattr(operations[0], "_as_written", ((), ())) if operations else ((), ())
@@ -67,7 +70,7 @@ def as_written(tape: QuantumScript) -> Sequence[Operator]:
 def _decompose(
     tape: QuantumScript, inner: Device, wires: Any, config: ExecutionConfig
 ) -> Transformed:
-    estimated = any(is_estimated(tape, m) for m in tape.measurements)
+    estimated = bool(observables_of(tape))
     method = config.mcm_config.mcm_method
     dynamic = any(isinstance(op, _MID_CIRCUIT) for op in tape.operations)
     if dynamic and not estimated:  # all of it will go to the inner device, as it is

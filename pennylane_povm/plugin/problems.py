@@ -13,7 +13,7 @@ from ..core.engine.options import Options
 from ..core.engine.problem import Problem
 from ..core.engine.schedule import Pooled, Schedule
 from .circuit import PennyLaneCircuit, unfolded
-from .measurement import observable_of
+from .measurement import observables_of
 from .observables import remembered_sums, to_sentence
 from .preprocessing import as_written, preprocess
 from .quotient_rule import is_unnormalised
@@ -26,7 +26,7 @@ def problems_of(
     """A problem for each shot copy of a tape with expectation values, which `preprocess` made."""
     session, options, written = device.engine, device.engine.options, as_written(tape)
     inner, device_wires = device.inner, device.wires  # a record's circuit must not hold the device
-    observables = [o for o in map(observable_of, tape.measurements) if o is not None]
+    observables = observables_of(tape)
     extra = options.adaptation.targets if options.adaptation else ()
     gates = [
         op

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.internals import output_shaper
 from .device import POVMDevice, warn_of_misplaced_noise
-from .measurement import observable_of
+from .measurement import observable_of, observables_of
 from .transformed_gradients import with_checked_transforms
 
 
@@ -25,14 +25,6 @@ class Call:
     postprocess: Callable[[Any], Any]  # from the tapes' results to the QNode's output
     broadcast: bool
     observables: Sequence[Operator | None]  # of the outputs, if they are expectation values
-
-    @property
-    def first_estimated(self) -> QuantumScript:
-        """The first tape that has an expectation value."""
-        for tape in self.tapes:
-            if _has_expval(tape):
-                return tape
-        raise ValueError("The QNode's transforms leave no expectation value to measure.")
 
 
 def povm_device(qnode: Any, caller: str) -> POVMDevice:
@@ -65,7 +57,7 @@ def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
     shaped = output_shaper(qnode, written.shots.has_partitioned_shots)
     transforms = qnode.compile_pipeline
     tapes, undo_transforms = transforms([written])
-    if transforms.is_informative or not any(map(_has_expval, tapes or [written])):
+    if transforms.is_informative or not any(map(observables_of, tapes or [written])):
         raise ValueError(f"The QNode measures no expectation value, only {written.measurements}.")
 
     options = {name: qnode.execute_kwargs[name] for name in ("mcm_method", "postselect_mode")}
@@ -84,7 +76,3 @@ def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
     observables = [] if transforms.has_final_transform else written.measurements
     broadcast = written.batch_size is not None
     return Call(tapes, config, postprocess, broadcast, list(map(observable_of, observables)))
-
-
-def _has_expval(tape: QuantumScript) -> bool:
-    return any(observable_of(measurement) is not None for measurement in tape.measurements)
