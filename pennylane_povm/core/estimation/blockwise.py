@@ -10,7 +10,7 @@ from ..compute import kernel
 from ..paulis.sums import PauliSums
 from .block_diagonal import BlockDiagonal, first_entries
 from .blocks import Block
-from .duals import BlockTerms, Duals, SingleDuals, TermMoments, effective_settings
+from .duals import BlockTerms, Duals, TermMoments
 from .rounds import Round
 from .shots import ShotChunk
 from .states import EXCITED_CHANCE, StateModel, excited
@@ -69,34 +69,34 @@ class RandomTerms:
         self._counts, self._terms = measured.random.counts, terms
         self._effects, self._bloch = measured.frame.scaled, model.bloch
         self._program = program_for(terms, model.blocks)
-        self._duals = Duals(self._effects, model, self._program.terms)
-        self._moments = self._duals.term_moments()
-        self.effective_shots = effective_settings(self._moments, self._counts)
-        self._b_matrices = self._duals.singles.b_matrices
+        self._duals = [Duals(own, model, self._program.terms) for own in self._effects]
+        self.effective_shots = self._counts @ [1 / own.second_moments for own in self._duals]
 
     def informations(self, starts: np.ndarray, efficiency: float) -> list[BlockDiagonal]:
         """`efficiency` × each component's settings × its inverse covariance within groups."""
-        rare = SingleDuals(self._effects, excited(self._bloch)).term_moments(self._terms.letters)
-        size = first_entries(starts)[-1]
-        entries = _covariances(self._moments, starts, size)
-        entries += EXCITED_CHANCE * _covariances(rare, starts, size)
-        return [
-            BlockDiagonal(starts, own).inverse()
-            for own in (entries / (efficiency * self._counts)).T.copy()
-        ]
+        rare, size = StateModel.product(excited(self._bloch)), first_entries(starts)[-1]
+        by_wire, found = program_for(self._terms, rare.blocks).terms, []
+        for duals, effects, count in zip(self._duals, self._effects, self._counts, strict=True):
+            entries = _covariances(duals.moments, starts, size)
+            entries += EXCITED_CHANCE * _covariances(
+                Duals(effects, rare, by_wire).moments, starts, size
+            )
+            found.append(BlockDiagonal(starts, entries / (efficiency * count)).inverse())
+        return found
 
     def weigher(self, parts: np.ndarray) -> RandomWeigher:
         """The weigher for coefficients (components, terms)."""
-        width = self._effects.shape[2]
-        own = (
-            TermWeights(self._program, a, self._duals.tables(c), width) for c, a in enumerate(parts)
-        )
+        components = [
+            [TermWeights(self._program, own, duals.tables, self._effects.shape[2])]
+            for own, duals in zip(parts, self._duals, strict=True)
+        ]
+        b_matrices = np.array([duals.singles for duals in self._duals])
         terms = replace(self._terms, coefficients=parts.sum(axis=0))
-        return RandomWeigher([[weights] for weights in own], self._b_matrices, self._bloch, terms)
+        return RandomWeigher(components, b_matrices, self._bloch, terms)
 
     def on_single_wires(self, terms: PauliSums, directions: np.ndarray) -> TermWeights:
         """Weights for other terms, with `directions` (wires, 3, 3) in place of X, Y and Z."""
-        tables = self._b_matrices[0].copy()
+        tables = self._duals[0].singles.copy()
         tables[..., 1:] = tables[..., 1:] @ directions.swapaxes(1, 2)
         program = program_for(terms, StateModel.product(self._bloch).blocks)
         return TermWeights(program, terms.coefficients, tables.ravel(), tables.shape[1])
@@ -104,25 +104,22 @@ class RandomTerms:
 
 @kernel
 def _covariances(model: TermMoments, starts: np.ndarray, size: int) -> np.ndarray:
-    """The entries of each group's covariance, for each component: (size, components)."""
+    """The entries of each group's covariance."""
     indices, first_rows, first_moments, means, moments = model
-    covariances, first = np.empty((size, moments.shape[1])), 0
+    covariances, first = np.empty(size), 0
     for group in range(len(starts) - 1):
         own = indices[starts[group] : starts[group + 1]]
         for i in range(len(own)):
             for j in range(i + 1):
-                product, mean = covariances[first + i * len(own) + j], 1.0
-                product[:] = 1.0
+                second, mean = 1.0, 1.0
                 for block in range(own.shape[1]):
                     p, q = np.int64(own[i, block]), np.int64(own[j, block])
                     if p or q:
-                        row = first_rows[block]
+                        row, pieces = first_rows[block], first_rows[block + 1] - first_rows[block]
                         mean *= means[row + p] * means[row + q]
-                        entry = first_moments[block] + p * (first_rows[block + 1] - row) + q
-                        for c in range(len(product)):
-                            product[c] *= moments[entry, c]
-                for c in range(len(product)):
-                    product[c] = (product[c] - mean) * (1 + _RIDGE * (i == j))
-                    covariances[first + j * len(own) + i, c] = product[c]
+                        second *= moments[first_moments[block] + p * pieces + q]
+                entry = (second - mean) * (1 + _RIDGE * (i == j))
+                covariances[first + i * len(own) + j] = entry
+                covariances[first + j * len(own) + i] = entry
         first += len(own) ** 2
     return covariances

@@ -36,7 +36,7 @@ def _of_random(measured: Round, weigher: RandomWeigher, needed: float) -> np.nda
     """A setting counts for the product over wires of E[b² | its basis] / E[b²]².
 
     For Pauli bases that is 1 if it matches the term and else 0, but a wire whose letter is certain
-    matches in any basis. The mean over the draw is `effective_settings`, for single wires.
+    matches in any basis. The mean over the draw is a term's effective shots.
     """
     assert measured.random is not None
     random, frame, terms = measured.random, measured.frame, weigher.terms

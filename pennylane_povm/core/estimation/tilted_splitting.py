@@ -8,8 +8,8 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array, vstack
 
 from ..paulis.sums import PauliSums
+from ..povms.effects import frame_operator
 from .blockwise import RESERVE_EFFICIENCY, RandomTerms
-from .duals import SingleDuals
 from .mps import MatrixProductState, fit_mps
 from .parities import FixedWeigher
 from .rounds import FixedSample, Round, Training
@@ -101,7 +101,7 @@ def _solve(
 
     extra = LEAST_INFORMATION * measured.shots
     if measured.random:
-        moments = SingleDuals(measured.frame.scaled, model.bloch).moments[0]
+        moments = np.linalg.inv(frame_operator(measured.frame.scaled[0], model.bloch))
         letters = strings.letters
         squares = moments[np.arange(letters.shape[1]), letters, letters].prod(axis=1)
         extra = RESERVE_EFFICIENCY * measured.random.counts[0] / squares

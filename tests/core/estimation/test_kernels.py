@@ -71,13 +71,23 @@ def test_weights_match_a_plain_loop_and_are_exactly_unbiased_under_a_wrong_model
     codes, probabilities = all_outcomes(frame.scaled[0], state)
     codes, probabilities = codes[probabilities > 0], probabilities[probabilities > 0]
     program = program_for(sums, blocks)
-    tables = Duals(frame.scaled, model, program.terms).tables(0)
+    tables = Duals(frame.scaled[0], model, program.terms).tables
     weights = program.weights(sums.coefficients, tables, codes, 6)
     np.testing.assert_allclose(
         weights, slow_weights(frame.scaled[0], model, sums, codes), atol=1e-8
     )
     truth = [np.vdot(state, dense(sums, owner) @ state).real for owner in range(2)]
     np.testing.assert_allclose(weights @ probabilities + sums.constants, truth, atol=1e-9)
+
+
+@given(seeds, st.sampled_from(PARTITIONS))
+def test_second_moments_in_the_mixed_state_are_those_of_classical_shadows(seed, blocks):
+    sums = random_sums(np.random.default_rng(seed), 3, 12)
+    effects = build_frame(POVM.starting([Projective()] * 3)).scaled[0]
+    states = [np.eye(4 ** len(block))[0] for block in blocks]
+    model = StateModel(blocks, states, StateModel.mixed(3).bloch)
+    found = Duals(effects, model, program_for(sums, blocks).terms).second_moments
+    np.testing.assert_allclose(found, 3.0 ** np.count_nonzero(sums.letters, axis=1))
 
 
 def test_weights_of_many_shots_on_a_block_of_four():
@@ -87,7 +97,7 @@ def test_weights_of_many_shots_on_a_block_of_four():
     model, sums = random_model(rng, blocks), random_sums(rng, 6, 60)
     codes = rng.integers(6, size=(300, 6)).astype(np.uint8)
     program = program_for(sums, blocks)
-    tables = Duals(frame.scaled, model, program.terms).tables(0)
+    tables = Duals(frame.scaled[0], model, program.terms).tables
     expected = slow_weights(frame.scaled[0], model, sums, codes)
     np.testing.assert_allclose(
         program.weights(sums.coefficients, tables, codes, 6), expected, atol=1e-8
