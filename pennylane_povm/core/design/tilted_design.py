@@ -22,13 +22,13 @@ _MOST_SETTINGS = 108  # with a family's own bases, their outcomes fit into a byt
 _SHOTS_PER_SETTING = 30  # with fewer, the error of the model eats the gain
 _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a strings optimum
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
-_CAUTION = 0.002  # more variance, without which the angles suit the errors of the fit
+_RIDGE = 0.002  # added to each string's variance, lest the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
 # If every string is modelled, the cost near an eigenstate falls as far as model and angles
 # allow. Later rounds then beat the first tilted one unforeseeably, and large ones repay more steps.
 _FIRST_EFFICIENCY, _LARGE_ROUND = 0.1, 50_000
 # For a round that is in a hurry. Weighing tilted shots takes it several times as long.
-_WARM_ITERATIONS, _LEAST_HURRIED_GAIN = 25, 2.0
+_HURRIED_ITERATIONS, _LEAST_HURRIED_GAIN = 25, 2.0
 
 
 class TiltedDesigner:
@@ -45,8 +45,7 @@ class TiltedDesigner:
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
         noise = np.random.default_rng(0).normal(size=paulis.shape)
         self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
-        self._whole = len(strings.letters) >= 4 ** letters.shape[1] - 1
-        self._latest: np.ndarray | None = None  # whether or not they were measured
+        self._has_all_strings = len(strings.letters) >= 4 ** letters.shape[1] - 1
 
     def pays(self, shots: int, unit: int) -> bool:
         """Whether a round of so many shots, in multiples of `unit`, can gain from tilts."""
@@ -57,44 +56,33 @@ class TiltedDesigner:
     ) -> Design:
         """The design, which is `pauli` if tilts gain too little."""
         state = fit_mps(training, len(self._start.locals))
-        # Turning a gate by δ moves up to δ² / 4 of the state elsewhere.
-        state = replace(
-            state, extra_variance=state.extra_variance + _CAUTION + (context.distance or 0) ** 2 / 4
-        )
+        state = replace(state, extra_variance=state.extra_variance + _RIDGE)
         coefficients, _ = self._strings.coefficients(sums)
         _, covariance = self._strings.moments(state)
         cost = TiltedCost(self._strings, coefficients, covariance, pauli.reserve)
-        before = untilted = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))[0]
-        last, vectors, iterations = context.history[-1].fixed, self._first, _ITERATIONS
-        if self._whole and context.shots >= _LARGE_ROUND:
-            iterations *= 2
-        if context.distance is not None and self._latest is not None:
-            vectors = self._latest
-            iterations = _WARM_ITERATIONS if context.is_hurried else iterations
-        most_efficiency = _FIRST_EFFICIENCY if self._whole else 1.0
-        if last and last.is_tilted:
-            vectors, most_efficiency = _vectors_of(last), 1.0
-            before = cost(vectors)[0]
-        vectors, after = cost.descend(vectors, iterations)
-        self._latest = vectors
-        design, predicted = pauli, untilted
-        if after * (_LEAST_HURRIED_GAIN if context.is_hurried else _LEAST_GAIN) < untilted:
-            design, predicted = (
-                replace(self._along(vectors, pauli.reserve), gain=before / after),
-                after,
-            )
-        if not context.later_shots:
-            return design
-        # Later rounds will have learned from this one as well, and turned their angles to that.
-        change = state.extra_variance_after(context.shots, training.shots) - state.extra_variance
-        better = replace(cost, covariance=covariance + change * np.eye(len(covariance)))
-        return replace(
-            design, efficiency=min((better(vectors)[0] / predicted) ** 2, most_efficiency)
-        )
+        untilted, _ = cost(to_vectors(np.eye(3)[pauli.settings], pauli.shares))
+
+        vectors, before, efficiency = self._first, untilted, 1.0
+        if (last := context.history[-1].fixed) and last.is_tilted:
+            vectors = _vectors_of(last)
+            before, _ = cost(vectors)
+        elif self._has_all_strings and context.later_shots:
+            efficiency = _FIRST_EFFICIENCY
+        vectors, after = cost.descend(vectors, self._iterations(context))
+        if after * (_LEAST_HURRIED_GAIN if context.is_hurried else _LEAST_GAIN) >= untilted:
+            return replace(pauli, efficiency=efficiency)
+        tilted = self._along(vectors, pauli.reserve)
+        return replace(tilted, efficiency=efficiency, gain=before / after)
 
     def sketch(self, reserve: float) -> Design:
         """A design with as many settings, and as uneven shares, as a real one."""
         return self._along(self._first * np.linspace(1, 2, self.count)[:, None, None], reserve)
+
+    def _iterations(self, context: RoundContext) -> int:
+        if context.is_hurried:
+            return _HURRIED_ITERATIONS
+        is_large = self._has_all_strings and context.shots >= _LARGE_ROUND
+        return 2 * _ITERATIONS if is_large else _ITERATIONS
 
     def _along(self, vectors: np.ndarray, reserve: float) -> Design:
         directions, shares = from_vectors(vectors)

@@ -37,10 +37,6 @@ class MatrixProductState:
     tensors: list[np.ndarray]
     extra_variance: float
 
-    def extra_variance_after(self, more_shots: int, shots: int) -> float:
-        """The extra variance that would be left if the fit had more shots than it did."""
-        return self.extra_variance - _PRIOR_SHOTS / shots + _PRIOR_SHOTS / (shots + more_shots)
-
     def expectations(self, tree: StringTree) -> np.ndarray:
         """⟨P⟩ for each string of the tree, contracted from both ends towards the middle."""
         mirrored = [tensor.transpose(2, 1, 0) for tensor in reversed(self.tensors)]

@@ -27,7 +27,7 @@ from .tilted_settings import (
 _MODEL_EVENTS = 2.0
 # The model counts as many shots as would show an outcome as rare as its own error this often.
 # hold most of the variance, and no error bar can be trusted. It adds a third to that variance.
-_CAUTION = 0.01
+_RIDGE = 0.01
 _COVERED = 1e-4  # a smaller share of a coefficient that no setting takes is rounding
 
 
@@ -50,7 +50,7 @@ def split_tilted(measured: Round, training: Training, model: StateModel, sums: P
     key = training.shots, *(sample.chunk.strata.folds[0] for sample in own)
     if key not in fixed.fits:
         state = fit_mps(training, wires)
-        fixed.fits[key] = replace(state, extra_variance=state.extra_variance + _CAUTION)
+        fixed.fits[key] = replace(state, extra_variance=state.extra_variance + _RIDGE)
     whole = strings_for(sums)
     short = sorted(s for s in supports_of(sums) if len(s) <= LONGEST_SUPPORT)
     solutions, left = [], np.ones(len(sums.coefficients), bool)
