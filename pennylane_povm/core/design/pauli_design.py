@@ -14,7 +14,6 @@ from .letters import exchange
 _SHARE_STEPS, _SHARE_POWER = 10, 0.7  # Silvey's update is sure to converge at 0.5, and does at 0.7
 _LEAST_SHARE = 1e-3  # of an even share, so that a setting can come back
 _SPLIT_SHARE = 0.3  # of a heavy setting, which a copy of it takes away to find other letters
-_LEAST_WEIGHT = 1e-3  # of a term's squared coefficient, in case the model takes it for constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,6 @@ class PauliCost:
         design, coverage, first_cost = self._balance(design)
         for sweep in range(sweeps):
             weights = _innovations(groups.starts, self.covariance.entries, coefficients, coverage)
-            weights = np.maximum(weights, _LEAST_WEIGHT * coefficients**2)
             room = -(-max(most - len(design.shares), 0) // (sweeps - sweep))
             letters, shares = _with_copies(design, room)
             free = np.append(~_among(design.letters, kept), np.ones(room, bool))
