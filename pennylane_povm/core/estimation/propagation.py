@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import autograd
 import numpy as np
 
-from .linear import mapped
-from .statistics import Statistics, summed
+from .statistics import Statistics, mapped, summed
 
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -15,10 +15,9 @@ from .. import limits
 from ..checks import warn
 from ..estimation.cross_fitting import estimate_last_round, least_scatter
 from ..estimation.estimator import Estimator, Means, Report, Wrapper, covering
-from ..estimation.linear import mapped
 from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
-from ..estimation.statistics import Statistics, running_means
+from ..estimation.statistics import Statistics, mapped, running_means
 from ..paulis.sums import PauliSums
 from .projection import Projection
 from .sector import Sector

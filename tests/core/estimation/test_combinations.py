@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pennylane_povm as povm
-from pennylane_povm.core.estimation.linear import mapped
-from pennylane_povm.core.estimation.statistics import Statistics, running_means, summed
+from pennylane_povm.core.estimation.statistics import Statistics, mapped, running_means, summed
 from tests.helpers import measure, qnode
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
