@@ -1,6 +1,6 @@
 """pennylane-qiskit's devices as connections, and PennyLane's operations as Qiskit circuits."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,45 +26,19 @@ from .mixed import state_of
 _DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
 
 
-class _DeviceConnection(Connection):
-    """What the device holds at the moment, as its owner may change that between calls."""
-
-    def __init__(self, device: Any) -> None:
-        self._device = device
-
-    @property
-    def backend(self) -> Any:
-        return self._device.backend
-
-    @property
-    def session(self) -> Any:
-        return getattr(self._device, "session", None)
-
-    @property
-    def runtime_options(self) -> Mapping[str, Any]:
-        return getattr(self._device, "_kwargs", {})
-
-    @property
-    def transpiler_options(self) -> Mapping[str, Any]:
-        device = self._device
-        return device.transpile_args if hasattr(device, "run_args") else device._transpile_args
-
-    @property
-    def run_options(self) -> Mapping[str, Any]:
-        return getattr(self._device, "run_args", {})
-
-    @property
-    def compile_backend(self) -> Any:
-        return self._device.compile_backend
-
-
 class QiskitDeviceSampler(QiskitSampler):
     """Uses the device's backend, transpiler options, Runtime options and session or batch."""
 
     decomposes = True  # decomposed folds can no longer be told from other gates
 
     def __init__(self, device: Any) -> None:
-        super().__init__(_DeviceConnection(device), list(device.wires))
+        self._device = device
+        super().__init__(_connection_of(device), list(device.wires))
+
+    @property
+    def connection(self) -> Connection:
+        """What the device holds now, as its owner may change that between calls."""
+        return _connection_of(self._device)
 
     def place(
         self, operations: Sequence[Operator], wires: Sequence[Hashable], ancillas: Ancillas
@@ -75,7 +49,7 @@ class QiskitDeviceSampler(QiskitSampler):
             circuit.metadata = {FOLDING: Folding(copies, folded[1])}
         placed = super().place(circuit, wires, ancillas)
         if any(isinstance(operation, qml.StatePrep) for operation in operations):
-            model = self._connection.simulator_options.get("noise_model")
+            model = self.connection.simulator_options.get("noise_model")
             if "initialize" in getattr(model, "noise_instructions", ()):
                 warn(
                     'The noise model\'s error on "initialize" has no effect, as the POVM device '
@@ -91,7 +65,17 @@ class AerDeviceSampler(QiskitDeviceSampler, AerSampler):
 def is_plain_device(device: Any) -> bool:
     """Whether the device is one of pennylane-qiskit's own, on a simulator as shipped."""
     shipped = type(device).__module__.startswith("pennylane_qiskit.")
-    return shipped and is_plain_simulator(_DeviceConnection(device))
+    return shipped and is_plain_simulator(_connection_of(device))
+
+
+def _connection_of(device: Any) -> Connection:
+    common = {"backend": device.backend, "compile_backend": device.compile_backend}
+    if hasattr(device, "run_args"):  # qiskit.aer, which is of PennyLane's older kind
+        return Connection(
+            **common, transpiler_options=device.transpile_args, run_options=device.run_args
+        )
+    options = {"runtime_options": device._kwargs, "transpiler_options": device._transpile_args}
+    return Connection(**common, **options, session=device.session)
 
 
 def _to_qiskit(

@@ -90,9 +90,9 @@ class AerSampler(QiskitSampler):
 
     def _noise_for(self, circuits: Sequence[Any]) -> AerNoise:
         """The noise that jobs would run with, as far as it acts in these circuits."""
-        if not is_plain_simulator(self._connection):
+        if not is_plain_simulator(self.connection):
             raise NeedsCircuits("The backend is not a plain, exact simulator.")
-        model = self._connection.simulator_options["noise_model"]
+        model = self.connection.simulator_options["noise_model"]
         noise, covered = self._latest_noise or (None, None)
         if model is None and is_unused_fake(self._backend):
             used = {qubit for circuit in circuits for qubit in busy_qubits(circuit)}
@@ -117,7 +117,7 @@ class AerSampler(QiskitSampler):
         return True
 
     def _require_exact_gates(self, noise: AerNoise) -> None:
-        options, target = self._connection.transpiler_options, self._compile_backend.target
+        options, target = self.connection.transpiler_options, self._compile_backend.target
         if options.keys() - _UNROUTED_OPTIONS or target.build_coupling_map() is not None:
             raise NeedsCircuits("Where the wires end depends on the gates.")
         if noise.noisy_gates & set(options.get("basis_gates") or target.operation_names):

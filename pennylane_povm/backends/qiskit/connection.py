@@ -9,7 +9,7 @@ _SET_FOR_EACH_JOB = ("shots", "seed_simulator", "memory")
 
 @dataclass(frozen=True, eq=False)
 class Connection:
-    """Samplers read all but `backend` and `runtime_options` anew for each use.
+    """Only `backend` is needed.
 
     Attributes:
         session: Runtime's `Session` or `Batch`.

@@ -42,30 +42,30 @@ class QiskitSampler(Sampler):
     """
 
     def __init__(self, connection: Connection, labels: Sequence[Hashable] = ()) -> None:
-        self._connection, self._backend, self._labels = connection, connection.backend, labels
+        self._given, self._backend, self._labels = connection, connection.backend, labels
         self._local = not isinstance(self._backend, IBMBackend)
         keep_given_noise(self._backend)  # also for the measurements that others make on it
         self._built: tuple[Hashable, CircuitBuilder] | None = None
         unknown = connection.run_options.keys() - connection.transpiler_options.keys()
         warn_of_unused([k for k in unknown if not hasattr(self._backend.options, k)], self._backend)
-        options = sampler_options(connection.runtime_options, self._backend, self._local)
-        self._service: Service = (
-            LocalService(connection) if self._local else RuntimeService(connection, options)
-        )
+        self._options = sampler_options(connection.runtime_options, self._backend, self._local)
         self.backend = self._backend.name
-        self.conditions = readout_conditions(options, self._backend)
-        self._most_seconds = (not self._local and options.max_execution_time) or np.inf
-        self._rep_delay = rep_delay(options, self._backend)
+        self.conditions = readout_conditions(self._options, self._backend)
         if not isinstance(self._backend, AerSimulator):  # fake backends rehearse the real run
             self.job_shots = self.seconds(1, 0) / self.seconds(0, 1)
 
     @property
+    def connection(self) -> Connection:
+        """The backend, with its session and options."""
+        return self._given
+
+    @property
     def noiseless(self) -> bool:  # type: ignore[override]
-        model = self._connection.simulator_options.get("noise_model")
+        model = self.connection.simulator_options.get("noise_model")
         return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
 
     def noise_key(self) -> Hashable:
-        return (noise_key(self._connection), self._compiler_key()) if self._local else None
+        return (noise_key(self.connection), self._compiler_key()) if self._local else None
 
     def place(
         self, operations: QuantumCircuit, wires: Sequence[Hashable], ancillas: Ancillas
@@ -109,15 +109,22 @@ class QiskitSampler(Sampler):
         return Workload(len(jobs), count_circuits(jobs), shots, self.seconds(len(jobs), shots))
 
     def seconds(self, jobs: int, shots: int) -> float:
-        return billed_seconds(jobs, shots, self._rep_delay)
+        return billed_seconds(jobs, shots, rep_delay(self._options, self._backend))
+
+    @property
+    def _service(self) -> Service:
+        connection = self.connection
+        return (
+            LocalService(connection) if self._local else RuntimeService(connection, self._options)
+        )
 
     @property
     def _compile_backend(self) -> Any:
-        return self._connection.compile_backend or self._backend
+        return self.connection.compile_backend or self._backend
 
     @property
     def _builder(self) -> CircuitBuilder:
-        key, options = self._compiler_key(), self._connection.transpiler_options
+        key, options = self._compiler_key(), self.connection.transpiler_options
         if self._built is None or self._built[0] != key:
             self._built = key, CircuitBuilder(self._compile_backend, options)
         return self._built[1]
@@ -126,7 +133,7 @@ class QiskitSampler(Sampler):
         """What compiled circuits depend on. Aer takes its basis gates from its noise model."""
         backend = self._compile_backend
         gates = backend.configuration().basis_gates if isinstance(backend, AerSimulator) else ()
-        return tuple(gates), options_key(self._connection.transpiler_options)
+        return tuple(gates), options_key(self.connection.transpiler_options)
 
     def _merged(self, request: Request) -> _Merged:
         settings, distinct_of = np.unique(request.settings, axis=0, return_inverse=True)
@@ -137,12 +144,13 @@ class QiskitSampler(Sampler):
 
     def _jobs(self, merged: Sequence[_Merged], units_per_job: int) -> list[Job]:
         jobs = pack([part.demand for part in merged], units_per_job, self._service.most_shots)
+        most = (not self._local and self._options.max_execution_time) or np.inf
         for job in jobs:
             seconds = self.seconds(1, sum(len(pub.settings) * pub.shots for pub in job))
-            if seconds > self._most_seconds:
+            if seconds > most:
                 warn(
                     f"A job will take about {seconds:.0f} s, but IBM cancels it after "
-                    f"max_execution_time={self._most_seconds}. Raise that, or use fewer shots."
+                    f"max_execution_time={most}. Raise that, or use fewer shots."
                 )
         return jobs
 

@@ -38,7 +38,7 @@ class BoundPub(NamedTuple):
 
 
 class RuntimeService:
-    """Sends jobs to an IBM backend, in whatever session or batch is given at the time."""
+    """Sends jobs to an IBM backend, in its session or batch if it has one."""
 
     keeps_jobs = True
 
