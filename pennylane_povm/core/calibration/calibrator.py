@@ -24,9 +24,9 @@ from .probes import Probe
 from .storage import Conditions
 from .usage import Usage, least_shots
 
-# The part of its shots that a tomography may lack. A default one that lacks a tenth loses 0.3% in
-# cost, and is spared a new fit in most evaluations of a VQE.
-_SLACK, _DEFAULT_SLACK = 0.05, 0.1
+# The part of its shots that a tomography may lack. This spares many evaluations of a VQE their
+# probes and a new fit, and changes the cost by under 1%.
+_SLACK = 0.05
 # The sx experiment takes this share of the shots served or asked for, which is within the slack.
 _SX_SHARE = 0.04
 _MOST_SX_SHARE = 0.2  # of the probe that it takes them from
@@ -160,7 +160,7 @@ class Calibrator:
             if falls_short or not e.is_native_readout:  # the tomography of a new POVM starts empty
                 asked = np.maximum(least * allocation.shares_of(e), self._rows_of(e))
                 wanted[e] = np.maximum(wanted[e], asked)
-        slack = 0.0 if self.plan.interleave or falls_short else _DEFAULT_SLACK
+        slack = 0.0 if self.plan.interleave or falls_short else _SLACK
         return self._top_up(placed, wanted, slack, most_served, unit, rng)
 
     def assess(
@@ -242,21 +242,19 @@ class Calibrator:
         unit: int,
         rng: np.random.Generator,
     ) -> list[Probe]:
-        """The probes that make up for the shots that each experiment's circuits lack."""
+        """The probes that make up for the shots that each experiment lacks."""
         missing = {e: round(rows.sum()) - self._shots_of(e) for e, rows in wanted.items()}
         probes: list[Probe] = []
         for kind in KINDS:
-            own = [e for e in wanted if e.kind == kind]
-            if chosen := [e for e in own if missing[e] > slack * wanted[e].sum()]:
-                if self.can_top_up:  # the other qubits are probed for free
-                    chosen = own
-                shots = max(max(missing[e], self._least(e)) for e in chosen)
+            own = [e for e in wanted if e.kind == kind]  # all qubits, as they are probed at once
+            if any(missing[e] > slack * wanted[e].sum() for e in own):
+                shots = max(max(missing[e], self._least(e)) for e in own)
                 if not probes and (sx := self._sx_probe(placed, served, shots, unit)):
                     probes.append(sx)
                     shots -= sx.request.shots
                     unit = unit and gcd(unit, sx.request.shots)
-                lacking = [self._lacking(e, wanted[e], shots) for e in chosen]
-                probes.append(Probe.draw(placed, chosen, lacking, shots, unit, rng))
+                weights = [wanted[e] if e.is_native_readout else e.weights for e in own]
+                probes.append(Probe.draw(placed, own, weights, shots, unit, rng))
         return probes
 
     def _sx_probe(self, placed: Placed, served: float, shots: int, unit: int) -> Probe | None:
@@ -266,13 +264,6 @@ class Calibrator:
         experiments = [Experiment("sx", site) for site in placed.sites]
         missing = _SX_SHARE * served - min(map(self._shots_of, experiments))
         return Probe.of_sx(placed, experiments, min(missing, _MOST_SX_SHARE * shots), unit)
-
-    def _lacking(self, experiment: Experiment, rows: np.ndarray, shots: int) -> np.ndarray:
-        """How to divide more shots, for all of them to come nearest to the proportions `rows`."""
-        if not experiment.is_native_readout:
-            return experiment.weights
-        total = self._shots_of(experiment) + shots
-        return np.maximum(rows * total / rows.sum() - self._rows_of(experiment), 0)
 
     def _served(self, rounds: Sequence[Sequence[Round]]) -> list[list[Round]]:
         """Those of each circuit's rounds that are read with the present calibration."""
