@@ -67,7 +67,7 @@ def optimal_allocation(
         parts: the estimates, all under this calibration.
         sampling: their s, summed.
     """
-    slopes, tables, cost, variance, kinds = {}, {}, 0.0, 0.0, set()
+    slopes, tables, cost, variance, kinds = {}, [], 0.0, 0.0, set()
     for stage, experiments in used:
         site, last = experiments[0].site, experiments[-1]
         kinds |= {experiment.kind for experiment in experiments}
@@ -79,17 +79,17 @@ def optimal_allocation(
         if last.is_native_readout:
             errors = calibration._fit(last).errors  # any further shifts are those of the sx gate
             slopes[site] = _slopes(errors, shifts[: len(errors)])
-            tables[site] = calibration._counts[last.key].table
+            tables.append(calibration._counts[last.key].table)
         else:
             cost += np.sum(shifts**2) * min(map(calibration._shots_of, experiments))
 
     shares = {}
     if slopes:
-        typical, own = _spreads(np.array(list(tables.values())))
-        for (site, slope), spread in zip(slopes.items(), own, strict=True):
-            if (total := slope @ typical) > 0:
-                shares[site] = slope * typical / total
-                cost += total * (slope @ (spread**2 / typical))
+        spreads = _spreads(tables)
+        for site, slope in slopes.items():
+            if (total := slope @ spreads) > 0:
+                shares[site] = slope * spreads / total
+                cost += total**2
     ratio = min(np.sqrt(cost * len(kinds) / sampling), MOST_RATIO) if sampling > 0 else 0.0
     return ProbeAllocation(float(ratio), shares, int(cost / variance) if variance > 0 else 0)
 
@@ -107,14 +107,12 @@ def _slopes(errors: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return slopes[[0, 1, 2, 3, 2, 3]]
 
 
-def _spreads(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """σ of each probe state: (6,) of all qubits together, and (qubits, 6) of each.
+def _spreads(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """σ of each probe state (6,), from the counts of all qubits together.
 
-    Shares follow the first. If a qubit's own counts chose them, a rate that came out low would get
-    fewer shots to correct it, and all qubits' biases would add up.
+    If a qubit's own counts chose its shares, a rate that came out low would get fewer shots to
+    correct it, and all qubits' biases would add up.
     """
-    flips, trials = tables[:, [0, 1], [1, 0]], tables[:, :2].sum(axis=2)
-    pooled = (flips.sum(axis=0) + 0.5) / (trials.sum(axis=0) + 1)
-    rates = np.vstack([pooled, (flips + 1) / (trials + 1 / pooled)])
-    spreads = np.pad(np.sqrt(rates * (1 - rates)), ((0, 0), (0, 4)), constant_values=0.5)
-    return spreads[0], spreads[1:]
+    poles = np.sum(tables, axis=0)[:2]
+    rates = (poles[[0, 1], [1, 0]] + 0.5) / (poles.sum(axis=1) + 1)
+    return np.pad(np.sqrt(rates * (1 - rates)), (0, 4), constant_values=0.5)
