@@ -65,7 +65,7 @@ class Source:
         self._states: list[tuple[slice, _Step]] = []  # the steps that make them from |0…0⟩
         for item in circuit.data:
             whole, start = _Step(item, indices_of(circuit, item)), len(self._steps)
-            is_state = item.name == "prepare_state" and not any(
+            is_state = isinstance(item.operation, PrepareState) and not any(
                 set(step.qubits) & set(whole.qubits) for step in self._steps
             )
             self._steps += _elementary(whole)

@@ -169,8 +169,9 @@ def test_merged_circuits_make_the_same_state_on_the_same_qubits(seed, tiny, pinn
     assert pair_gates_of(placed[1].circuit) == pair_gates_of(placed[2].circuit)
 
 
-def test_a_state_gets_qiskits_gates_unless_they_are_wrong(monkeypatch):
-    operations = [qml.StatePrep(np.random.default_rng(0).normal(size=16), WIRES, normalize=True)]
+@pytest.mark.parametrize("kind", [qml.StatePrep, qml.AmplitudeEmbedding])
+def test_a_state_gets_qiskits_gates_unless_they_are_wrong(monkeypatch, kind):
+    operations = [kind(np.random.default_rng(0).normal(size=16), WIRES, normalize=True)]
 
     def pair_gates():
         [placed] = place_all(QiskitDeviceSampler(qml.device("qiskit.aer", wires=4)), operations)
