@@ -29,7 +29,7 @@ from .usage import Usage, least_shots
 _SLACK = 0.05
 # The sx experiment takes this share of the shots served or asked for, which is within the slack.
 _SX_SHARE = 0.04
-_MOST_SX_SHARE = 0.2  # of the probe that it takes them from
+_MOST_SX_SHARE = 0.2  # of the probe that it takes them from, which must keep enough
 _STALE = timedelta(days=1)  # IBM recalibrates its chips daily
 
 

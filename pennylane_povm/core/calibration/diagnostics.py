@@ -9,7 +9,7 @@ from scipy.special import chdtrc, chdtri, xlogy
 from .experiments import Counts, Experiment
 from .likelihood import Fit
 
-_FALSE_ALARM = 1e-5
+_FALSE_ALARM = 1e-5  # for each test, of which a long run on many qubits makes thousands
 _MOST_CELLS = 40  # circuits × outcomes; larger tables are too sparse to test
 
 

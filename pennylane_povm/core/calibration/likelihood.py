@@ -11,9 +11,9 @@ from scipy.special import xlogy
 
 # Every qubit is tested after every top-up, and one false alarm doubles the cost of a molecule.
 COHERENCE_SIGNIFICANCE = 1e-4
-_SCORING_STEPS = 8
-_ITERATIONS = 1_500
-_CONVERGED = 1e-3  # gain in log-likelihood per iteration
+_SCORING_STEPS = 8  # of Fisher's method, which has converged after half as many
+_ITERATIONS = 1_500  # bounds the time of a CNOT's fit, which nears its optimum slowly
+_CONVERGED = 1e-3  # gain in log-likelihood per iteration; a standard error is worth 0.5
 
 
 @dataclass(frozen=True, eq=False)

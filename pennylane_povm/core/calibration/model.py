@@ -10,7 +10,7 @@ from ..povms.stage import Stage, StageNoise, stage_effects
 from .likelihood import Fit
 
 _PART_OF_KIND = {"readout": "readout", "cnot": "cnot", "ancilla": "ancilla_state"}
-_NUDGE = 1e-4
+_NUDGE = 1e-4  # of a standard error: the step of a finite difference
 
 
 def compose_model(fits: Mapping[str, Fit], gate: np.ndarray) -> StageNoise:

@@ -16,7 +16,7 @@ from .probes import LEAST_POLE_SHOTS
 # Whatever the question, all circuits together get so many times √(shots served), up to a share of
 # them. That serves later questions and the checks: 20,000 shots show a tilt of 0.2 rad at 6 σ.
 _FLOOR, _MOST_FLOOR = 18.0, 0.15
-_LEAST_PER_CELL = LEAST_POLE_SHOTS // 2  # of a table of counts
+_LEAST_PER_CELL = LEAST_POLE_SHOTS // 2  # of a table of counts, as a pole has two
 _MOST_QUESTIONS = 16  # whose allocations are remembered
 
 
