@@ -1,8 +1,9 @@
 """What is left of an over-rotation of the measurement's own sx gates, with the default calibration.
 
-python -m benchmarks.sx_error
+python -m benchmarks.sx_error [SEEDS]
 """
 
+import sys
 import warnings
 
 import numpy as np
@@ -14,7 +15,7 @@ import pennylane_povm as povm
 
 from .report import mean_and_error, print_header, print_row
 
-SEEDS, SHOTS = 100, 20_000
+SHOTS = 20_000
 
 
 def circuit():
@@ -23,6 +24,7 @@ def circuit():
 
 
 def run(angle, seed):
+    warnings.filterwarnings("ignore", "Providing `coupling_map`")
     model = noise.NoiseModel(basis_gates=["u", "cx", "sx", "rz"])
     model.add_all_qubit_quantum_error(noise.coherent_unitary_error(RXGate(angle).to_matrix()), "sx")
     model.add_all_qubit_readout_error([[0.98, 0.02], [0.03, 0.97]])
@@ -36,11 +38,10 @@ def run(angle, seed):
     )
 
 
-def main():
-    warnings.filterwarnings("ignore", "Providing `coupling_map`")
+def main(seeds=100):
     print_header("Over-rotation", "Uncalibrated bias", "Bias", "`stderr`", "Within 2 `stderr`")
     for angle in 0, 0.01, 0.02, 0.06:
-        values, errors, raw = np.transpose([run(angle, seed) for seed in range(SEEDS)])
+        values, errors, raw = np.transpose([run(angle, seed) for seed in range(seeds)])
         covered = f"{np.mean(abs(values) < 2 * errors):.0%}"
         print_row(
             [angle, mean_and_error(raw), mean_and_error(values), f"{errors.mean():.4f}", covered]
@@ -48,4 +49,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
