@@ -24,13 +24,11 @@ from .tilted_design import TiltedDesigner
 # The default reserve. With few groups, grouping is hard to beat, and there is little to spare.
 _RESERVE, _SMALL_RESERVE, _FEW_GROUPS = 0.05, 0.02, 20
 _RESERVE_BEFORE_TILTS = 0.25  # the Pauli settings alone can leave the state's phases open
-_MISALIGNED_RESERVE, _MOST_RESERVE = (
-    4.0,
-    0.5,
-)  # times the bases' misalignment, which the reserve makes up for
+# The reserve makes up for misaligned bases, and grows to this multiple of their angle.
+_RESERVE_PER_RADIAN, _MOST_RESERVE = 4.0, 0.5
 # The dominant basis gets at least so many times √shots: the model's error falls as 1 / its shots,
-# and the loss of a forced share grows with that share. It pays more if later rounds learn from it.
-_DOMINANT_SHOTS, _DOMINANT_SHOTS_TO_TEACH, _MOST_DOMINANT = 2.0, 10.0, 0.4
+# and the loss of a forced share grows with that share.
+_DOMINANT_SHOTS, _MOST_DOMINANT = 5.0, 0.4
 _LEAST_TRAINING = 30  # shots; a model from fewer is no better than none
 _COVER_PASSES = 20  # only a limit on circuits is worth them
 # On the benchmarks' molecules and spin models, twice as much of any of these gains under 3%.
@@ -39,7 +37,7 @@ _EXTRA_SETTINGS, _LEAST_EXTRA = 0.5, 30  # beyond the cover, in proportion and a
 # In a hurry, a design serves while the parameters travel this far, at a least pace for each call.
 _TRAVEL, _LEAST_PACE = 0.08, 0.005
 _MOST_TILTED_OBSERVABLES = 16  # each adds to the work of every step
-# What a shot is typically efficiency there, if it has no model or no tilts and later shots will.
+# A shot's typical efficiency, if it has no model or no tilts and later shots will.
 _PRIOR_EFFICIENCY, _UNTILTED_EFFICIENCY = 0.4, 0.25
 
 
@@ -153,14 +151,15 @@ class Designer(Planner):
         sweeps = _SWEEPS if context.distance is None else _WARM_SWEEPS
         found, before = cost.descend(self._seed(context.history), sweeps, covering + extra, used)
         reserve = self._reserve and max(
-            self._reserve, min(_MISALIGNED_RESERVE * axes.misalignment, _MOST_RESERVE)
+            self._reserve, min(_RESERVE_PER_RADIAN * axes.misalignment, _MOST_RESERVE)
         )
         settings, gain = found.letters - 1, before / found.cost
         return Design(self.start, reserve, self.start.stages, settings, found.shares, gain=gain)
 
     def _dominant_share(self, context: RoundContext) -> float:
-        factor = _DOMINANT_SHOTS_TO_TEACH if context.later_shots else _DOMINANT_SHOTS
-        return self._learns * round(min(factor / np.sqrt(context.shots), _MOST_DOMINANT), 2)
+        return self._learns * round(
+            min(_DOMINANT_SHOTS / np.sqrt(context.shots), _MOST_DOMINANT), 2
+        )
 
     def _axes(self, history: Sequence[Round]) -> Axes:
         """What the Pauli bases measure, by the latest calibration."""

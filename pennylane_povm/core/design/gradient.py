@@ -23,10 +23,9 @@ from .second_moment import moment_tensors, predicted_variance
 _MOST_SHOTS = 20_000  # of each fold; the prediction is steady by then
 _ITERATIONS = 12  # of L-BFGS, which reaches the edge of the trust region sooner
 _LEAST_COMPLETENESS = 0.01  # a thirtieth of the best; below it, weights reach the hundreds
-# Shots of a mixed state that are added to the data, and the least share that they get.
-_HEDGE_SHOTS, _LEAST_HEDGE = 4.0, 1e-3
+_HEDGE_SHOTS = 4.0  # of a mixed state, which are added to the data for outcomes not yet seen
 _MOST_KURTOSIS = 50  # one outlier must not undo all adaptation
-_STEP_FRACTIONS = (1.0, 0.5, 0.25)
+_STEP_FRACTIONS = (1.0, 0.5, 0.25)  # a backtracking line search on the held-out fold
 # A shot's efficiency grows with the shots before it, in first rounds, as in the paper's curves.
 _FIRST_EFFICIENCY, _HALF_EFFICIENCY_ROUNDS = 0.075, 4.0
 
@@ -92,7 +91,7 @@ def improve_product(measured: Round, sums: PauliSums, bloch: np.ndarray, step: f
 
 def _hedged(tensors: np.ndarray, shots: float) -> np.ndarray:
     """Add a few shots of a mixed state with all Paulis wanted: rare outcomes then stay tame."""
-    hedge = max(_LEAST_HEDGE, _HEDGE_SHOTS / shots)
+    hedge = _HEDGE_SHOTS / shots
     scale = np.einsum("waa->w", tensors[:, 0]) / 4
     isotropic = MIXED_STATE[:, None, None] * np.eye(4)
     return tensors + hedge * (scale + 1e-100)[:, None, None, None] * isotropic
