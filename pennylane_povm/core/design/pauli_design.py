@@ -29,7 +29,7 @@ class PauliDesign:
 class PauliCost:
     """Shots × the summed variance of grouped terms, as a function of Pauli settings.
 
-    The setting of all dominant letters keeps `dominant_share`, as the model learns from it alone.
+    The dominant basis keeps `dominant_share`, as the model learns from it alone.
     """
 
     groups: Groups

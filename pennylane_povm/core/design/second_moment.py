@@ -13,7 +13,7 @@ from ..estimation.states import StateModel
 from ..paulis.sums import PauliSums
 from ..povms.effects import b_matrix
 
-_CHUNK_WEIGHTS = 2**21
+_CHUNK_WEIGHTS = 2**21  # 16 MB at a time
 
 
 def moment_tensors(

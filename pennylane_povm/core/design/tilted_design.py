@@ -20,7 +20,7 @@ from .design import Design, RoundContext
 _PER_STRING = 5.6
 _MOST_SETTINGS = 108  # with a family's own bases, their outcomes fit into a byte
 _SHOTS_PER_SETTING = 30  # with fewer, the error of the model eats the gain
-_SCATTER = 1.5  # of the first directions around the Pauli ones, which are a strings optimum
+_SCATTER = 1.5  # of the first directions around the Pauli ones, which are a local optimum
 _ITERATIONS = 200  # half as many cost H2 half as many shots again; spin models need fewer
 _RIDGE = 0.002  # added to each string's variance, lest the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it

@@ -6,7 +6,7 @@ from .frames import Frame
 
 Block = tuple[int, ...]
 
-_MOST_OUTCOMES = 4096  # of one block
+_MOST_OUTCOMES = 4096  # of one block, whose table of duals has a row for each
 _MOST_SHOTS = 20_000  # more would not change the choice
 _SIGNIFICANCE = 3.0  # standard deviations of the G statistic
 

@@ -28,7 +28,7 @@ from .tilted_splitting import split_tilted
 DUALS = ("learned", "canonical")
 
 _TASK_SHOTS, _TASK_WEIGHTS = 2**15, 2**22  # the second is observables × shots: 32 MB
-_TASKS_IN_FLIGHT = 64
+_TASKS_IN_FLIGHT = 64  # enough to keep a cluster's workers busy, and few enough to hold
 _HEAVY = 2**20  # shots × terms that repay the start of threads
 _UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
 _DEGENERATE = 0.1  # of that rule's variance: less than a single flip of the largest term would give

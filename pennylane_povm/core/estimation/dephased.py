@@ -1,7 +1,7 @@
 """The model of the state for Pauli settings: a distribution of bits in the dominant basis.
 
 The product of two terms of one group has only dominant letters, so that distribution gives their
-covariance, however correlated the state is. The setting of all dominant letters samples it.
+covariance, however correlated the state is. Measuring in that basis samples it.
 """
 
 from dataclasses import dataclass

@@ -59,8 +59,7 @@ def group_terms(sums: PauliSums, dominant: bytes) -> Groups:
     letters = np.frombuffer(dominant, np.uint8)
     off_diagonal = sums.letters * (sums.letters != letters)
     first, group_of = unique_rows(sums.owners, off_diagonal)
-    is_term = np.bincount(group_of, (off_diagonal == sums.letters).all(axis=1), len(first)) > 0
-    auxiliary = np.flatnonzero(~is_term & off_diagonal[first].any(axis=1))
+    auxiliary = _lacking_their_part(sums.letters, off_diagonal, group_of)
 
     group_of = np.concatenate([auxiliary, group_of])
     extended = PauliSums(
@@ -73,3 +72,11 @@ def group_terms(sums: PauliSums, dominant: bytes) -> Groups:
     place_in_group = np.arange(len(group_of)) - (np.cumsum(sizes) - sizes).repeat(sizes)
     starts = np.append(np.flatnonzero(place_in_group % _LARGEST_GROUP == 0), len(group_of))
     return Groups(extended, starts, letters)
+
+
+def _lacking_their_part(
+    letters: np.ndarray, off_diagonal: np.ndarray, group_of: np.ndarray
+) -> np.ndarray:
+    """The groups whose off-diagonal part is neither one of their terms nor the identity."""
+    is_present = (off_diagonal == letters).all(axis=1) | ~off_diagonal.any(axis=1)
+    return np.flatnonzero(np.bincount(group_of, is_present) == 0)

@@ -20,8 +20,8 @@ _LARGEST_BOND = 12  # the work grows with its cube; it holds 90% of a 3 × 4 Hei
 _SHOTS_PER_ENTRY = 5  # of the tensors; fewer would fit noise
 _PRIOR_SHOTS = 10.0  # of white noise, for the error of the fit itself
 _FULL_ROWS = 4_096  # distinct outcomes, up to which each step can afford them all
-_STARTS, _ITERATIONS = 3, 100  # one start in twenty fails on H2
-_SETTLED = 0.2  # gain in log-likelihood per iteration
+_STARTS, _ITERATIONS = 3, 100  # one start in forty loses a part of H2's state
+_SETTLED = 0.2  # gain in log-likelihood per iteration; a smaller one is far within the noise
 # Adam on small batches, for more outcomes. Its likelihood has settled well within these steps.
 _STEPS, _BATCH, _RATE, _MOMENTUM, _MEMORY = 600, 256, 0.05, 0.9, 0.99
 _TINY = 1e-8  # keeps Adam from dividing by zero

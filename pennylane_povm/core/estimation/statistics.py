@@ -13,7 +13,7 @@ from ..compute import kernel
 LEAST_FREEDOM = 10
 _LEAST_SHARE = 0.25  # a sum rests on the parts that have this much of its variance
 _FEW_SAMPLES = 16  # with more, outcomes that are all alike mean that the others are rare
-_NORMAL_QUANTILE = 1.959963984540054
+_NORMAL_QUANTILE = 1.959963984540054  # of 97.5%
 
 
 @dataclass(frozen=True, eq=False)

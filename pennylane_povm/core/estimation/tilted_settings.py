@@ -128,10 +128,7 @@ def strings_for(sums: PauliSums) -> LocalStrings | None:
         or _size(own) > _MOST_STRINGS
     ):
         return None
-    # The product of two overlapping terms fluctuates with both.
-    pairs = combinations(map(set, own), 2)
-    products = {tuple(sorted(a ^ b)) for a, b in pairs if a & b and len(a ^ b) == 2}
-    for supports in (_subsets(own) | products, _subsets(own), own):
+    for supports in (_subsets(own) | _products(own), _subsets(own), own):
         if _size(supports) <= _MOST_STRINGS:
             return strings_on(supports, wires)
     return None
@@ -154,6 +151,12 @@ def _subsets(supports: Iterable[Support]) -> frozenset[Support]:
     return frozenset(
         subset for s in supports for size in range(len(s)) for subset in combinations(s, size + 1)
     )
+
+
+def _products(supports: Iterable[Support]) -> frozenset[Support]:
+    """The pairs of wires that a product of two overlapping terms acts on. It varies with both."""
+    pairs = combinations(map(set, supports), 2)
+    return frozenset(tuple(sorted(a ^ b)) for a, b in pairs if a & b and len(a ^ b) == 2)
 
 
 def _size(supports: Iterable[Support]) -> int:

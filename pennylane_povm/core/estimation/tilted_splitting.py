@@ -25,7 +25,7 @@ from .tilted_settings import (
 
 # The model counts as many shots as would show an outcome as rare as its own error this often.
 _MODEL_EVENTS = 2.0
-# The model counts as many shots as would show an outcome as rare as its own error this often.
+# Added to each string's variance. Without it, a dozen outcomes that the model all but rules out
 # hold most of the variance, and no error bar can be trusted. It adds a third to that variance.
 _RIDGE = 0.01
 _COVERED = 1e-4  # a smaller share of a coefficient that no setting takes is rounding

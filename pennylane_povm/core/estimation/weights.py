@@ -10,7 +10,7 @@ from ..compute import kernel
 from ..paulis.sums import unique_rows
 from .duals import BlockTerms
 
-LANES = 128
+LANES = 128  # shots of a run; their rows stay in the processor's cache
 
 
 class Program:
