@@ -112,6 +112,7 @@ CASES = {
     "H4 1k": partial(cold, "H4", 1_000),
     "H2 6-31G": partial(cold, "H2 6-31G", 100_000),
     "LiH": partial(cold, "LiH", 10_000),
+    "LiH 1k": partial(cold, "LiH", 1_000),
     "Hubbard": partial(cold, "Hubbard", 20_000),
     "Ising untilted": partial(cold, "Ising", 20_000, adapt=PAULIS_ONLY),
     "H4 turned": partial(cold, "H4 turned", 20_000),

@@ -1,4 +1,111 @@
 """The mechanisms and constants of design and estimation."""
 
-MECHANISMS = {}  # by name: the changes that switch it off, and the cases that use it
-CONSTANTS = {}  # by `file.NAME`: the cases that use it
+import numpy as np
+
+from pennylane_povm.core.design.gradient import _move
+from pennylane_povm.core.estimation.block_diagonal import (
+    BlockDiagonal,
+    diagonal_entries,
+    first_entries,
+)
+
+NEVER = 10**9
+MOLECULES = ["H4", "H2 6-31G"]
+
+
+def own_variances(starts, entries, coefficients, coverage):
+    return entries[diagonal_entries(starts)] * coefficients**2
+
+
+def uncorrelated_terms(random, starts, efficiency):
+    entries = np.zeros(first_entries(starts)[-1])
+    entries[diagonal_entries(starts)] = efficiency * random.effective_shots
+    return [BlockDiagonal(starts, entries)]
+
+
+def move_without_check(family, noise, start, bloch, training, held_out, step):
+    return _move(family, noise, start, bloch, training, training, step)
+
+
+MECHANISMS = {  # by name: the changes that switch it off, and the cases that use it
+    "Auxiliary strings in groups": (
+        {"groups._lacking_their_part": lambda *_: np.zeros(0, int)},
+        MOLECULES,
+    ),
+    "Learning the dominant basis": ({"groups._POLARISED": 1.0}, ["H4 turned"]),
+    "Sampled bits in the model": ({"dephased._PRIOR_SHOTS": NEVER}, MOLECULES),
+    "A least share for the dominant basis": ({"designer._DOMINANT_SHOTS": 0}, ["LiH 1k"]),
+    "Exchanging letters": ({"designer._SWEEPS": 0}, MOLECULES),
+    "Copies of heavy settings": (
+        {"designer._EXTRA_SETTINGS": 0, "designer._LEAST_EXTRA": 0},
+        MOLECULES,
+    ),
+    "Conditional variances as the letters' weights": (
+        {"pauli_design._innovations": own_variances},
+        MOLECULES,
+    ),
+    "Less weight for a round without a model": ({"designer._PRIOR_EFFICIENCY": 1.0}, ["LiH"]),
+    "Discounting the reserve": ({"blockwise.RESERVE_EFFICIENCY": 1.0}, ["LiH"]),
+    "Excited states in the reserve's model": ({"blockwise._EXCITED_CHANCE": 0.0}, ["LiH"]),
+    "Covariances within the reserve's groups": (
+        {"blockwise.RandomTerms.informations": uncorrelated_terms},
+        ["H4 later"],
+    ),
+    "A larger reserve for misaligned bases": (
+        {"designer._RESERVE_PER_RADIAN": 0.0},
+        ["H2 misaligned"],
+    ),
+    "Duals on blocks of wires": ({"states._SHOTS_FOR_PAIRS": NEVER}, ["Heisenberg random"]),
+    "Tilted settings": ({"designer._MOST_TILTED_OBSERVABLES": 0}, ["H2", "Ising"]),
+    "Products of terms as auxiliary strings": (
+        {"tilted_settings._products": lambda _: frozenset()},
+        ["Ising"],
+    ),
+    "A larger reserve before tilts": ({"designer._RESERVE_BEFORE_TILTS": 0.0}, ["Ising"]),
+    "Less weight for rounds before the best tilts": (
+        {"designer._UNTILTED_EFFICIENCY": 1.0, "tilted_design._FIRST_EFFICIENCY": 1.0},
+        ["H2"],
+    ),
+    "Each tilted setting's own covariances": ({"tilted_splitting._MODEL_EVENTS": NEVER}, ["H2"]),
+    "The paper's optimiser: hedging": ({"gradient._HEDGE_SHOTS": 0.0}, ["H4 dilation"]),
+    "The paper's optimiser: a held-out check": (
+        {"gradient._move": move_without_check},
+        ["H4 dilation"],
+    ),
+    "The paper's optimiser: less weight for early rounds": (
+        {"gradient._efficiency": lambda _: 1.0},
+        ["H4 dilation"],
+    ),
+}
+
+CONSTANTS = {  # by `file.NAME`: the cases that use it
+    "designer._RESERVE": ["H4"],
+    "designer._DOMINANT_SHOTS": ["LiH 1k"],
+    "designer._SWEEPS": ["H4"],
+    "designer._EXTRA_SETTINGS": ["H4"],
+    "designer._PRIOR_EFFICIENCY": ["H2 6-31G"],
+    "pauli_design._SHARE_STEPS": ["H4"],
+    "pauli_design._SHARE_POWER": ["H4"],
+    "pauli_design._LEAST_SHARE": ["H4"],
+    "pauli_design._SPLIT_SHARE": ["H4"],
+    "groups._POLARISED": ["H4 turned"],
+    "dephased._PRIOR_SHOTS": ["H4 1k"],
+    "blockwise.RESERVE_EFFICIENCY": ["H2 6-31G"],
+    "blockwise._EXCITED_CHANCE": ["H2 6-31G"],
+    "blockwise._EXCITED_LENGTH": ["H2 6-31G"],
+    "states._PRIOR_SHOTS": ["H4 1k"],
+    "states._ITERATIONS": ["Heisenberg random"],
+    "states._BLOCK_PRIOR_SHOTS": ["Heisenberg random"],
+    "states._SHOTS_FOR_PAIRS": ["Heisenberg random"],
+    "blocks._SIGNIFICANCE": ["Heisenberg random"],
+    "tilted_design._PER_STRING": ["Ising"],
+    "tilted_design._SCATTER": ["Ising"],
+    "tilted_design._ITERATIONS": ["Ising"],
+    "tilted_design._RIDGE": ["H2 10k"],
+    "tilted_splitting._RIDGE": ["H2 10k"],
+    "mps._SHOTS_PER_ENTRY": ["Ising"],
+    "mps._PRIOR_SHOTS": ["H2 10k"],
+    "gradient._HEDGE_SHOTS": ["H2 dilation"],
+    "gradient._MOST_KURTOSIS": ["H2 dilation"],
+    "gradient._ITERATIONS": ["H2 dilation"],
+}
