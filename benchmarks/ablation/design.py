@@ -34,7 +34,7 @@ MECHANISMS = {  # by name: the changes that switch it off, and the cases that us
     ),
     "Learning the dominant basis": ({"groups._POLARISED": 1.0}, ["H4 turned"]),
     "Sampled bits in the model": ({"dephased._PRIOR_SHOTS": NEVER}, MOLECULES),
-    "A least share for the dominant basis": ({"designer._DOMINANT_SHOTS": 0}, ["LiH 1k"]),
+    "A least share for the dominant basis": ({"designer._MOST_DOMINANT": 0.0}, ["LiH 1k"]),
     "Exchanging letters": ({"designer._SWEEPS": 0}, MOLECULES),
     "Copies of heavy settings": (
         {"designer._EXTRA_SETTINGS": 0, "designer._LEAST_EXTRA": 0},

@@ -27,8 +27,8 @@ _RESERVE_BEFORE_TILTS = 0.25  # the Pauli settings alone can leave the state's p
 # The reserve makes up for misaligned bases, and grows to this multiple of their angle.
 _RESERVE_PER_RADIAN, _MOST_RESERVE = 4.0, 0.5
 # The dominant basis gets at least so many times √shots: the model's error falls as 1 / its shots,
-# and the loss of a forced share grows with that share.
-_DOMINANT_SHOTS, _MOST_DOMINANT = 5.0, 0.4
+# and the loss of a forced share grows with that share. It pays more if later rounds learn from it.
+_DOMINANT_SHOTS, _DOMINANT_SHOTS_TO_TEACH, _MOST_DOMINANT = 2.0, 10.0, 0.4
 _LEAST_TRAINING = 30  # shots; a model from fewer is no better than none
 _COVER_PASSES = 20  # only a limit on circuits is worth them
 # On the benchmarks' molecules and spin models, twice as much of any of these gains under 3%.
@@ -157,9 +157,8 @@ class Designer(Planner):
         return Design(self.start, reserve, self.start.stages, settings, found.shares, gain=gain)
 
     def _dominant_share(self, context: RoundContext) -> float:
-        return self._learns * round(
-            min(_DOMINANT_SHOTS / np.sqrt(context.shots), _MOST_DOMINANT), 2
-        )
+        factor = _DOMINANT_SHOTS_TO_TEACH if context.later_shots else _DOMINANT_SHOTS
+        return self._learns * round(min(factor / np.sqrt(context.shots), _MOST_DOMINANT), 2)
 
     def _axes(self, history: Sequence[Round]) -> Axes:
         """What the Pauli bases measure, by the latest calibration."""
