@@ -13,15 +13,12 @@ from .blocks import Block
 from .duals import BlockTerms, Duals, TermMoments
 from .rounds import Round
 from .shots import ShotChunk
-from .states import StateModel
+from .states import EXCITED_CHANCE, StateModel, excited
 from .weights import Program
 
 # Beside fixed settings, random ones count for this much of what their model says. It misses rare
 # shots with large weights, which would give a few percent of the shots most of the variance.
 RESERVE_EFFICIENCY = 0.1
-# Correlated states flip many wires at once far more often than independent wires would. The model
-# allows for it with this chance of a state whose Bloch vectors have this much of their length.
-_EXCITED_CHANCE, _EXCITED_LENGTH = 0.03, 0.3
 _RIDGE = 1e-4  # relative; terms that a component always sees together would be singular
 
 
@@ -77,14 +74,14 @@ class RandomTerms:
 
     def informations(self, starts: np.ndarray, efficiency: float) -> list[BlockDiagonal]:
         """`efficiency` × each component's settings × its inverse covariance within groups."""
-        excited = StateModel.product(self._bloch * [1, *[_EXCITED_LENGTH] * 3])
-        by_wire, size = program_for(self._terms, excited.blocks).terms, first_entries(starts)[-1]
-        found = []
+        rare, size = StateModel.product(excited(self._bloch)), first_entries(starts)[-1]
+        by_wire, found = program_for(self._terms, rare.blocks).terms, []
         for duals, effects, count in zip(self._duals, self._effects, self._counts, strict=True):
-            usual = _covariances(duals.moments, starts, size)
-            rare = _covariances(Duals(effects, excited, by_wire).moments, starts, size)
-            entries = (usual + _EXCITED_CHANCE * rare) / (efficiency * count)
-            found.append(BlockDiagonal(starts, entries).inverse())
+            entries = _covariances(duals.moments, starts, size)
+            entries += EXCITED_CHANCE * _covariances(
+                Duals(effects, rare, by_wire).moments, starts, size
+            )
+            found.append(BlockDiagonal(starts, entries / (efficiency * count)).inverse())
         return found
 
     def weigher(self, parts: np.ndarray) -> RandomWeigher:

@@ -14,6 +14,7 @@ from .block_diagonal import BlockDiagonal, first_entries
 from .frames import Axes
 from .groups import Groups
 from .rounds import Training
+from .states import EXCITED_CHANCE, excited
 
 _PRIOR_SHOTS = 20.0  # the weight of independent wires beside the sample; flat from 10 to 50
 _MOST_PATTERNS = 2_000  # distinct bit strings; the work grows with them, and the gain has ended
@@ -30,24 +31,30 @@ class TermModel:
 
 def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axes) -> TermModel:
     """The moments in a mixture of the sampled bits and of independent wires in state `bloch`."""
-    wires, dominant = np.arange(len(bloch)), groups.dominant
+    wires, starts, letters = np.arange(len(bloch)), groups.starts, groups.sums.letters
+    states = np.array([bloch, excited(bloch)])
     chances = np.einsum("wkba,wa->wkb", axes.effects[:, :3], bloch)
     squares = np.ones((len(bloch), 4))  # above 1 by the noise that readout correction adds
     squares[:, 1:] = np.sum(chances * axes.values[:, :3] ** 2, axis=-1)
 
-    bits, counts = _dominant_sample(training, dominant)
-    values = np.take_along_axis(axes.values[wires, np.maximum(dominant, 1) - 1], bits.T, axis=1)
-    total = counts.sum() + _PRIOR_SHOTS
-    means, entries = _moments(
-        (groups.sums.letters == dominant) & (dominant > 0),
-        groups.starts,
-        first_entries(groups.starts),
-        (values, counts / total),
-        (bloch[wires, dominant], squares[wires, dominant], _PRIOR_SHOTS / total),
-        bloch[wires, groups.off_diagonal].prod(axis=1),
-        squares[wires, groups.off_diagonal].prod(axis=1),
+    bits, counts = _dominant_sample(training, groups.dominant)
+    basis, total = np.maximum(groups.dominant, 1) - 1, counts.sum() + _PRIOR_SHOTS
+    priors = np.array([1 - EXCITED_CHANCE, EXCITED_CHANCE]) * _PRIOR_SHOTS / total
+    means, seconds = _dominant_moments(
+        (letters == groups.dominant) & (letters > 0),
+        starts,
+        first_entries(starts),
+        np.take_along_axis(axes.values[wires, basis], bits.T, axis=1),
+        counts / total,
+        np.ascontiguousarray(states[:, wires, groups.dominant]),
+        priors,
+        squares[wires, groups.dominant],
     )
-    return TermModel(means, BlockDiagonal(groups.starts, entries))
+
+    sizes = np.diff(starts)
+    means *= bloch[wires, groups.off_diagonal].prod(axis=1).repeat(sizes)
+    seconds *= squares[wires, groups.off_diagonal].prod(axis=1).repeat(sizes**2)
+    return TermModel(means, BlockDiagonal(starts, _centred(seconds, means, starts)))
 
 
 def _dominant_sample(training: Training, dominant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,43 +72,57 @@ def _dominant_sample(training: Training, dominant: np.ndarray) -> tuple[np.ndarr
 
 
 @kernel
-def _moments(
+def _dominant_moments(
     supports: np.ndarray,
     starts: np.ndarray,
     firsts: np.ndarray,
-    sample: tuple[np.ndarray, np.ndarray],
-    prior: tuple[np.ndarray, np.ndarray, float],
-    group_means: np.ndarray,
-    group_squares: np.ndarray,
+    values: np.ndarray,
+    chances: np.ndarray,
+    prior_means: np.ndarray,
+    prior_chances: np.ndarray,
+    squares: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means and covariances of terms with dominant letters on `supports` (terms, wires).
+    """First and second moments of products over `supports` (terms, wires), within groups.
 
-    Those wires take the sampled values (wires, patterns), or else the prior's, independently. Each
-    group's off-diagonal part is an independent factor, with its own mean and mean square.
+    The wires take the sampled `values` (wires, patterns) with `chances`. With `prior_chances`
+    they are independent instead, with `prior_means` (priors, wires) and second moments `squares`.
     """
-    (values, chances), (prior_means, prior_squares, prior_chance) = sample, prior
     wires, patterns = values.shape
-    means, entries = np.zeros(len(supports)), np.zeros(firsts[-1])
+    means, seconds = np.zeros(len(supports)), np.zeros(firsts[-1])
     for group in range(len(starts) - 1):
-        start, size = starts[group], starts[group + 1] - starts[group]
+        own = supports[starts[group] : starts[group + 1]]
+        size = len(own)
         products = np.ones((size + 1, patterns))  # the last stands for the identity
         for i in range(size):
             for wire in range(wires):
-                if supports[start + i, wire]:
+                if own[i, wire]:
                     for k in range(patterns):
                         products[i, k] *= values[wire, k]
             for j in range(-1, i + 1):
-                moment, other = prior_chance, products[j]
-                for wire in range(wires):
-                    count = supports[start + i, wire] + (j >= 0 and supports[start + j, wire])
-                    if count:
-                        moment *= prior_squares[wire] if count == 2 else prior_means[wire]
+                moment, other = 0.0, products[j]
                 for k in range(patterns):
                     moment += chances[k] * products[i, k] * other[k]
+                for prior in range(len(prior_chances)):
+                    product = prior_chances[prior]
+                    for wire in range(wires):
+                        count = own[i, wire] + (j >= 0 and own[j, wire])
+                        if count:
+                            product *= squares[wire] if count == 2 else prior_means[prior, wire]
+                    moment += product
                 if j < 0:
-                    means[start + i] = moment * group_means[group]
+                    means[starts[group] + i] = moment
                 else:
-                    entry = moment * group_squares[group] - means[start + i] * means[start + j]
-                    entries[firsts[group] + j * size + i] = entry
-                    entries[firsts[group] + i * size + j] = entry + _RIDGE * (i == j)
-    return means, entries
+                    seconds[firsts[group] + i * size + j] = moment
+                    seconds[firsts[group] + j * size + i] = moment
+    return means, seconds
+
+
+@kernel
+def _centred(seconds: np.ndarray, means: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    entry = 0
+    for group in range(len(starts) - 1):
+        for i in range(starts[group], starts[group + 1]):
+            for j in range(starts[group], starts[group + 1]):
+                seconds[entry] += _RIDGE * (i == j) - means[i] * means[j]
+                entry += 1
+    return seconds

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..paulis.matrices import pauli_basis
+from ..povms.effects import MIXED_STATE
 from .blocks import Block, block_codes, choose_blocks, kron_halves
 from .frames import Frame
 from .rounds import Training
@@ -18,6 +19,9 @@ _PRIOR_SHOTS = 2.0  # of the maximally mixed state, for one wire: Laplace's rule
 _BLOCK_PRIOR_SHOTS = 20.0  # the same for a block of four, with its 16 eigenvalues
 # Larger blocks pay once there are some ten shots for each of their 15 or 255 parameters.
 _SHOTS_FOR_PAIRS, _SHOTS_FOR_QUADS = 400, 2_000
+# Correlated states flip many wires at once far more often than independent wires would. Models
+# allow for it with this chance of a state whose Bloch vectors have this much of their length.
+EXCITED_CHANCE, _EXCITED_LENGTH = 0.03, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,11 @@ class StateModel:
     def product(cls, bloch: np.ndarray) -> "StateModel":
         """The model with no correlations."""
         return cls(tuple((wire,) for wire in range(len(bloch))), list(bloch), bloch)
+
+    @classmethod
+    def mixed(cls, wires: int) -> "StateModel":
+        """The model that knows nothing, whose duals are the canonical ones."""
+        return cls.product(np.tile(MIXED_STATE, (wires, 1)))
 
 
 def learn_state(training: Training, wires: int, blocked: bool) -> StateModel:
@@ -76,6 +85,11 @@ def fit_bloch(training: Training, wires: int) -> np.ndarray:
     longest = shots / (shots + _PRIOR_SHOTS)
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True) / longest, 1)
     return np.concatenate([np.ones((wires, 1)), vectors], axis=1)
+
+
+def excited(bloch: np.ndarray) -> np.ndarray:
+    """The wires' state in the rare shots where many of them flip at once."""
+    return bloch * np.array([1, *[_EXCITED_LENGTH] * 3])
 
 
 def _count_codes(codes: np.ndarray, width: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import pennylane_povm as povm
 from pennylane_povm.core.design.second_moment import moment_tensors, predicted_variance
 from pennylane_povm.core.engine.steps import LEAST_UNITS, next_step, round_sizes
+from pennylane_povm.core.estimation.states import StateModel
 from pennylane_povm.core.povms.effects import b_matrix
 from tests.helpers import (
     H2_ANGLE,
@@ -30,7 +31,7 @@ def cost(result):
 def test_prediction_matches_the_exact_variance_of_a_povm_never_run():
     rng = np.random.default_rng(0)
     family, sums, state = povm.Projective(outcomes=4), random_sums(rng, 2, 8), random_state(rng, 2)
-    old, bloch = np.array([family.effects(family.start)] * 2), np.eye(4)[[0, 0]]
+    old, bloch = np.array([family.effects(family.start)] * 2), StateModel.mixed(2).bloch
     codes, probabilities = all_outcomes(old, state)
     shots = np.repeat(codes, np.round(probabilities * 200_000).astype(int), axis=0)
     tensors, _ = moment_tensors(sums, old, bloch, shots)

@@ -85,7 +85,7 @@ def test_second_moments_in_the_mixed_state_are_those_of_classical_shadows(seed, 
     sums = random_sums(np.random.default_rng(seed), 3, 12)
     effects = build_frame(POVM.starting([Projective()] * 3)).scaled[0]
     states = [np.eye(4 ** len(block))[0] for block in blocks]
-    model = StateModel(blocks, states, np.eye(4)[[0, 0, 0]])
+    model = StateModel(blocks, states, StateModel.mixed(3).bloch)
     found = Duals(effects, model, program_for(sums, blocks).terms).second_moments
     np.testing.assert_allclose(found, 3.0 ** np.count_nonzero(sums.letters, axis=1))
 
