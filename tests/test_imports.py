@@ -42,9 +42,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import Pauli
 from qiskit_aer import AerSimulator
-from pennylane_povm.backends.qiskit.aer import AerSampler, Connection, QiskitSampler
+from pennylane_povm.backends.qiskit.aer import AerSampler
+from pennylane_povm.backends.qiskit.connection import Connection
+from pennylane_povm.backends.qiskit.sampler import QiskitSampler
 from pennylane_povm.core.engine.journal import Journal
-from pennylane_povm.core.povms.request import Request, Stage
+from pennylane_povm.core.povms.request import Request
+from pennylane_povm.core.povms.stage import Stage
 circuit = QuantumCircuit(3)
 circuit.append(PauliEvolutionGate(Pauli("XX"), np.pi / 2), [0, 1])
 stages = (Stage("s", np.zeros((1, 1, 3))),) * 3

@@ -199,5 +199,6 @@ def _gate(op: Operator, wires: Sequence[Hashable]) -> Gate:
     if _is_small(op):
         return Unitary(columns, np.asarray(op.matrix(), complex))
     if isinstance(op, qml.ops.Exp) and op.base.pauli_rep is not None:
-        return Rotation(columns, to_pauli_sums([op.base], wires).letters)
+        terms = to_pauli_sums([op.base], wires)
+        return Rotation(columns, terms.letters, np.real(1j * op.coeff) * terms.coefficients)
     return Opaque(columns)

@@ -22,10 +22,11 @@ class Unitary(NamedTuple):
 
 
 class Rotation(NamedTuple):
-    """The exponential of a sum of these Pauli strings (terms, wires)."""
+    """exp(-i Σ angles × strings), for Pauli strings (terms, wires)."""
 
     columns: list[int]
     strings: np.ndarray
+    angles: np.ndarray
 
 
 class Preparation(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 
 from .algebra import anticommute
 from .circuit import Circuit, Preparation, Rotation, Unitary
-from .matrices import all_strings, pauli_basis
+from .matrices import all_strings
+from .propagation import transfer_matrix
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 
 
@@ -61,10 +62,8 @@ def _conjugated(group: Stabilisers, matrix: np.ndarray, columns: list[int]) -> S
 @lru_cache(maxsize=256)
 def _table(content: bytes, wires: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The image and sign of each string under a gate, valid if it commutes with the conditions."""
-    gate = np.frombuffer(content, complex).reshape(2**wires, -1)
-    strings, matrices = all_strings(wires), pauli_basis(wires)
-    images = (gate @ matrices @ gate.conj().T).reshape(len(strings), -1)
-    parts = (images @ matrices.reshape(len(strings), -1).conj().T).real / 2**wires
+    strings = all_strings(wires)
+    parts = transfer_matrix(content, wires).toarray()
     survives = np.count_nonzero(np.abs(parts) > ZERO_AMPLITUDE, axis=1) == 1
     largest = np.abs(parts).argmax(axis=1)
     # The survivors are a group, so they are just what commutes with all that commutes with them.
