@@ -16,7 +16,7 @@ from ..povms.detector import Site
 from ..povms.request import Placed, Request
 from ..povms.stage import Stage
 from .calibration import Calibration
-from .experiments import KINDS, Experiment, experiments_for
+from .experiments import KINDS, Counts, Experiment, experiments_for
 from .model import gate_channel
 from .options import LEAST_SHOTS, CalibrationPlan
 from .probe_allocation import ProbeAllocation, optimal_allocation
@@ -214,24 +214,29 @@ class Calibrator:
         """
         if self.plan is None or not probes:
             return []
-        counts, findings = [], []
+        counts, findings = dict[Hashable, Counts](), []
         for probe, result in zip(probes, outcomes, strict=True):
             tables, crosstalk = probe.tally(result)
-            counts += tables
+            for own in tables:  # several runs may have probed the same
+                if earlier := counts.get(own.experiment.key):
+                    own = Counts(own.experiment, earlier.table + own.table)
+                counts[own.experiment.key] = own
             findings += crosstalk
         shots = sum(probe.request.shots for probe in probes)
         gate = gate_channel(self.plan.gate_noise)
         measured = datetime.fromtimestamp(date or time.time(), UTC)
-        new = Calibration(self._backend, measured, shots, counts, gate, findings, self._conditions)
+        new = Calibration(
+            self._backend, measured, shots, counts.values(), gate, findings, self._conditions
+        )
         known = self.calibration.check() if self.calibration else []
         self.calibration = self.calibration + new if self.calibration else new
         return [finding for finding in self.calibration.check() if finding not in known]
 
     def assume(self, probes: Sequence[Probe]) -> None:
         """Count these probes as measured. For planning, on a copy."""
-        self._assumed = self._assumed + Counter(
-            {e.key: probe.request.shots for probe in probes for e in probe.experiments}
-        )
+        for probe in probes:
+            shots = {e.key: probe.request.shots for e in probe.experiments}
+            self._assumed = self._assumed + Counter(shots)
 
     def _top_up(
         self,

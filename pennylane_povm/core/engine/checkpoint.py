@@ -71,11 +71,11 @@ class Checkpoint(Store):
     def get(self, tasks: Sequence[Task]) -> RunState | None:
         self._asked.add(key_of(tasks))
         if self._old and (state := self._old.take(tasks)):
-            Store.put(self, tasks, state)
+            Store.put(self, [(tasks, state)])
         return super().get(tasks)
 
-    def put(self, tasks: Sequence[Task], state: RunState) -> None:
-        super().put(tasks, state)
+    def put(self, runs: Sequence[tuple[Sequence[Task], RunState]]) -> None:
+        super().put(runs)
         self._save()
 
     def finish(self, notes: Any) -> None:

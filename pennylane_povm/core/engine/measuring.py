@@ -1,9 +1,10 @@
-"""Measuring a round that has been drawn, and giving it a calibration of its own time."""
+"""Measuring rounds that have been drawn, and giving them a calibration of their own time."""
 
 import copy
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -34,33 +35,38 @@ class PendingRound:
         return [*own, *(probe.after(circuits[0]).request for probe in self.probes)]
 
 
+Parts = Sequence[tuple[PendingRound, Sequence[Placed]]]  # of several runs, each with its circuits
+
+
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """What came of a pending round."""
+    """What came of some pending rounds. `rounds` and `workloads` have an entry for each."""
 
-    rounds: dict[int, Round]
-    workload: Workload
+    rounds: list[dict[int, Round]]
+    workloads: list[Workload]
     superseded: Calibration | None = None  # an earlier calibration that the rounds' own improves on
     warnings: Sequence[str] = ()
 
 
-def measure(
-    pending: PendingRound,
-    circuits: Sequence[Placed],
-    sampler: Sampler,
-    calibrator: Calibrator,
-    journal: Journal,
-) -> Measured:
-    """Run the round, and then new probes if the calibration expired while it waited.
+def measure(parts: Parts, sampler: Sampler, calibrator: Calibrator, journal: Journal) -> Measured:
+    """Run the rounds together, and then new probes if the calibration expired while they waited.
 
-    Until all its jobs are in, only the journal changes. So a call that fails can be repeated.
+    Until all their jobs are in, only the journal changes. So a call that fails can be repeated.
     """
-    requests, rng, began = pending.requests(circuits), copy.deepcopy(pending.rng), time.time()
+    requests, rng, began = _requests(parts), copy.deepcopy(parts[0][0].rng), time.time()
     outcomes, period = _run(sampler, requests, rng, journal)
-    wait, workload = time.time() - began, sampler.workload(requests)
-    probes, date, warnings = pending.probes, period.start, []
+    wait, workloads = time.time() - began, _divided(sampler.workload(requests), parts)
+    results, probes, counts, stream = [], [], list[np.ndarray](), iter(outcomes)
+    for pending, _ in parts:
+        results.append(list(islice(stream, len(pending.blanks))))
+        probes += pending.probes
+        counts += islice(stream, len(pending.probes))
+    date, warnings = period.start, []
     if is_replaced := calibrator.is_expired_at(period.stop):
-        renewal = calibrator.renewal(requests[0], probes, pending.calibration_shots, rng)
+        renewal: list[Probe] = []
+        for pending, circuits in parts:
+            request, shots = pending.requests(circuits)[0], pending.calibration_shots
+            renewal += calibrator.renewal(request, probes + renewal, shots, rng)
         if renewal and not period.observed:
             is_replaced = False
             warnings.append(
@@ -70,23 +76,46 @@ def measure(
         elif renewal:
             requests = [probe.request for probe in renewal]
             renewed, later = _run(sampler, requests, rng, journal)
-            outcomes, probes = outcomes + renewed, probes + renewal
-            workload += sampler.workload(requests)
-            date = date if pending.probes else later.start
+            date = date if probes else later.start
+            counts, probes = counts + renewed, probes + renewal
+            work = sampler.workload(requests)
+            workloads[0] += replace(work, calibration_shots=work.shots)
             warnings += calibrator.too_far_apart(later.stop - period.stop)
     calibrator.note_round(wait, is_replaced)
     superseded = calibrator.calibration if probes else None
-    warnings += calibrator.absorb(probes, outcomes[len(pending.blanks) :], date)
-    rounds = {
-        place: replace(fill(blank, own, rng), detector=calibrator.calibration, time=period.stop)
-        for (place, blank), own in zip(pending.blanks.items(), outcomes, strict=False)
-    }
-    return Measured(rounds, workload + overhead_of(probes), superseded, warnings)
+    warnings += calibrator.absorb(probes, counts, date)
+    rounds = [
+        {
+            place: replace(fill(blank, own, rng), detector=calibrator.calibration, time=period.stop)
+            for (place, blank), own in zip(pending.blanks.items(), result, strict=True)
+        }
+        for (pending, _), result in zip(parts, results, strict=True)
+    ]
+    return Measured(rounds, workloads, superseded, warnings)
 
 
-def overhead_of(probes: Sequence[Probe]) -> Workload:
-    """What marks a workload as one round with these probes."""
-    return Workload(rounds=1, calibration_shots=sum(probe.request.shots for probe in probes))
+def rehearse(parts: Parts, sampler: Sampler, calibrator: Calibrator, journal: Journal) -> Measured:
+    """As `measure`, with nothing sent. The calibrator counts the probes as measured."""
+    calibrator.assume([probe for pending, _ in parts for probe in pending.probes])
+    workloads = _divided(sampler.workload(_requests(parts)), parts)
+    return Measured([pending.blanks for pending, _ in parts], workloads)
+
+
+def _requests(parts: Parts) -> list[Request]:
+    return [request for pending, circuits in parts for request in pending.requests(circuits)]
+
+
+def _divided(whole: Workload, parts: Parts) -> list[Workload]:
+    """Each part has its own shots, and circuits in proportion. The first takes all the rest."""
+    shares = []
+    for pending, _ in parts:
+        calibration = sum(probe.request.shots for probe in pending.probes)
+        shots = calibration + sum(blank.shots for blank in pending.blanks.values())
+        circuits = whole.circuits * shots // whole.shots
+        shares.append(Workload(circuits=circuits, shots=shots, calibration_shots=calibration))
+    circuits = whole.circuits - sum(share.circuits for share in shares)
+    shares[0] += replace(whole, circuits=circuits, shots=0, rounds=1)
+    return shares
 
 
 def _run(

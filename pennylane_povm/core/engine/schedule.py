@@ -35,7 +35,7 @@ class Schedule:
 
     shots: int
 
-    shares_jobs: ClassVar[bool] = True  # with the other circuits of the same observables
+    shares_run: ClassVar[bool] = True  # with the other circuits of the same observables
     is_patient: ClassVar[bool] = True  # designs with full care, even for a small warm start
     # Whether earlier evaluations train the weights too. The record lacks their rounds, so its own
     # estimate then differs a little: this is for values that the user does not see.
@@ -62,9 +62,9 @@ class Schedule:
 
 
 class Separate(Schedule):
-    """The same in rounds of its own, where its bases can be tilted to suit its state."""
+    """The same in a run of its own, where its bases can be tilted to suit its state."""
 
-    shares_jobs = False
+    shares_run = False
 
 
 class Routine(Schedule):
@@ -109,7 +109,7 @@ class Precision(Separate):
             timetable.repeats,
             (adapt and adapt.growth) or _PRECISION_GROWTH,
             self.shots if calibration_shots else 0,
-            timetable.sampler.job_shots,
+            timetable.job_shots,
         )
         if not rounds:
             return rule.pilot(adapt.first_round if adapt else None)

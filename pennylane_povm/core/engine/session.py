@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from threading import RLock
 from typing import Any
 
@@ -24,6 +25,8 @@ from ..povms.povm import POVM
 from ..povms.request import Placed
 from ..records.record import Record
 from .journal import Journal
+from .lockstep import Lockstep
+from .measuring import rehearse
 from .memory import Memory, WarmStart
 from .options import Options
 from .outcome import Outcome, Overhead
@@ -58,7 +61,6 @@ class Receipt:
             )
             work += Workload(circuits=-circuits, shots=-shots)
         self.charges[first.index] = self.charges.get(first.index, Workload()) + work
-        self.job_ids += run.journal.ids
         pairs = zip(run.tasks, run.state.rounds, strict=True)
         self.records += [task.record(rounds) for task, rounds in pairs if rounds]
 
@@ -109,12 +111,10 @@ class Session:
         """What `measure` would spend beside `others`, if every schedule ran to its cap."""
         with self.lock:
             tasks, calibrator = self.prepare(problems), copy.copy(self.calibrator)
-            runs = [
-                self._run(Rehearsal, own, calibrator, Store(), 0) for own in self._groups(tasks)
-            ]
-            for run in runs:
-                run.execute(lambda: None)
-        return Plan.of(sum(map(_work_of, runs), others), tasks)
+            phases = self._phases(Rehearsal, tasks, calibrator, Store(), lambda: 0)
+            for runs in phases:
+                Lockstep(runs, calibrator, Store(), rehearse).execute(lambda: None)
+        return Plan.of(sum(map(_work_of, chain(*phases)), others), tasks)
 
     def measure(
         self,
@@ -136,14 +136,13 @@ class Session:
             key = key_of(tasks) if tasks else ""
             store = store or self._unfinished.pop(key) or Store()
             store.claim(tasks)
-            runs = [
-                self._run(Run, own, self.calibrator, store, int(self.rng.integers(2**63)))
-                for own in self._groups(tasks, store)
-            ]
-            self.latest = Receipt()
+            seed = partial(self.rng.integers, 2**63)
+            phases = self._phases(Run, tasks, self.calibrator, store, seed)
+            runs, self.latest = list(chain(*phases)), Receipt()
             try:
-                for run in runs:
-                    self._execute(run, partial(_report, runs, on_progress))
+                for own in phases:
+                    lockstep = Lockstep(own, self.calibrator, store)
+                    self._execute(lockstep, partial(_report, runs, on_progress))
                 if finish is not None:
                     finish()
             except BaseException as error:
@@ -199,24 +198,31 @@ class Session:
         self._noise, self._setup = noise, Setup(sampler, self.options, self.register)
         self._memories, self._unfinished = Cache[Memory](_MOST_KEPT), Cache[Store](_MOST_KEPT)
 
-    def _groups(self, tasks: Sequence[Task], store: Store | None = None) -> list[list[Task]]:
-        """The tasks of each run: first the references that are due, for their largest users."""
+    def _phases(
+        self,
+        kind: type[Run],
+        tasks: Sequence[Task],
+        calibrator: Calibrator,
+        store: Store,
+        seed: Callable[[], Any],
+    ) -> list[list[Run]]:
+        """The runs that share their jobs: first those of any references, and then all others."""
+        phases = []
+        for groups in filter(None, (self._due_references(tasks, store), _groups(tasks))):
+            share = self.sampler.job_shots / len(groups)
+            runs = [self._run(kind, own, calibrator, store, int(seed()), share) for own in groups]
+            phases.append(runs)
+        return phases
+
+    def _due_references(self, tasks: Sequence[Task], store: Store) -> list[list[Task]]:
+        """The tasks of each reference that is due, for its largest user."""
         due: dict[ReferenceCircuit, list[Task]] = {}
         for task in sorted(tasks, key=lambda task: -task.problem.schedule.shots):
             if (own := task.reference) is None or own in due:
                 continue
             if _starts_cold(task, store) or not own.serves(task, self.calibrator.plan):
                 due[own] = [task.of_reference()]
-        groups: dict[tuple[int, Hashable], list[Task]] = {}
-        copies = Counter[Circuit]()
-        for task in tasks:
-            circuit, schedule = task.problem.circuit, task.problem.schedule
-            # Copies of a circuit take turns, unless they are too small for a run of their own.
-            turn = copies[circuit] * (schedule.shots >= LEAST_UNITS or not schedule.shares_jobs)
-            copies[circuit] += 1
-            shared = task.question, task.problem.is_normalised or not task.sector
-            groups.setdefault((turn, shared if schedule.shares_jobs else circuit), []).append(task)
-        return [*due.values(), *(groups[key] for key in sorted(groups, key=lambda key: key[0]))]
+        return list(due.values())
 
     def _run(
         self,
@@ -225,11 +231,12 @@ class Session:
         calibrator: Calibrator,
         store: Store,
         seed: int,
+        job_shots: float,
     ) -> Run:
         memory, warm_starts = self._memory(tasks[0]), [WarmStart()] * len(tasks)
         if not _starts_cold(tasks[0], store):
             warm_starts = memory.warm_starts([task.problem.circuit for task in tasks])
-        return kind(tasks, memory.planner, warm_starts, calibrator, store, seed)
+        return kind(tasks, memory.planner, warm_starts, calibrator, store, seed, job_shots)
 
     def _memory(self, task: Task) -> Memory:
         def make() -> Memory:
@@ -240,11 +247,17 @@ class Session:
 
         return self._memories.get(task.question, make)
 
-    def _execute(self, run: Run, on_round: Callable[[], None]) -> None:
+    def _execute(self, lockstep: Lockstep, on_round: Callable[[], None]) -> None:
         try:
-            run.execute(on_round)
+            lockstep.execute(on_round)
         finally:
-            self.latest.add(run)
+            self.latest.job_ids += lockstep.journal.ids
+            for run in lockstep.runs:
+                self.latest.add(run)
+        for run in lockstep.runs:
+            self._keep_reference(run)
+
+    def _keep_reference(self, run: Run) -> None:
         [task, *_], [rounds, *_] = run.tasks, run.state.rounds
         if task.reference_for is not None:
             task.estimator.check(rounds, is_complete=task.problem.schedule.has_rounds)
@@ -301,9 +314,23 @@ class Session:
             )
 
 
-def _starts_cold(task: Task, store: Store | None) -> bool:
+def _groups(tasks: Sequence[Task]) -> list[list[Task]]:
+    """The tasks of each run."""
+    groups: dict[Hashable, list[Task]] = {}
+    copies = Counter[Circuit]()
+    for task in tasks:
+        circuit, schedule = task.problem.circuit, task.problem.schedule
+        # Each copy of a circuit adapts as if it were alone, unless it is too small to.
+        number = copies[circuit] * (schedule.shots >= LEAST_UNITS)
+        copies[circuit] += 1
+        shared = number, task.question, task.problem.is_normalised or not task.sector
+        groups.setdefault(shared if schedule.shares_run else task.index, []).append(task)
+    return list(groups.values())
+
+
+def _starts_cold(task: Task, store: Store) -> bool:
     """Whether it must do without earlier calls' data, which a resumed run would not have."""
-    return store is not None and store.is_durable and task.problem.schedule.has_rounds
+    return store.is_durable and task.problem.schedule.has_rounds
 
 
 def _work_of(run: Run) -> Workload:

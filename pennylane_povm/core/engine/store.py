@@ -18,7 +18,7 @@ class RunState:
     Attributes:
         entropy: from which each round's randomness derives.
         budgets, rounds: the shots and the finished rounds of each circuit.
-        jobs: those of the pending round.
+        jobs: those of the pending round. Of runs that share them, only the first has them.
     """
 
     entropy: int
@@ -58,16 +58,21 @@ class Store:
         state = self._runs.get(key_of(tasks)) if self._runs else None
         return state if state and state.sites == tasks[0].placed.sites else None
 
-    def put(self, tasks: Sequence[Task], state: RunState) -> None:
-        """Keep a run, with the jobs that it can still use."""
-        jobs = {
-            name: job
-            for name, job in state.jobs.items()
-            if job.bits is not None or (self.is_durable and job.id is not None)
-        }
-        self._runs.pop(key := key_of(tasks), None)
-        if jobs or any(state.rounds):
-            self._runs[key] = replace(state, jobs=jobs, pending=state.pending if jobs else None)
+    def put(self, runs: Sequence[tuple[Sequence[Task], RunState]]) -> None:
+        """Keep runs that advance in step, with their pending round if its jobs are of use."""
+        usable = [
+            {name: job for name, job in state.jobs.items() if self._can_use(job)}
+            for _, state in runs
+        ]
+        is_sent = any(usable)
+        for (tasks, state), jobs in zip(runs, usable, strict=True):
+            pending = state.pending if is_sent else None
+            self._runs.pop(key := key_of(tasks), None)
+            if jobs or pending or any(state.rounds):
+                self._runs[key] = replace(state, jobs=jobs, pending=pending)
+
+    def _can_use(self, job: Entry) -> bool:
+        return job.bits is not None or (self.is_durable and job.id is not None)
 
 
 def key_of(tasks: Sequence[Task]) -> str:

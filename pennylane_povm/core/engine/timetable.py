@@ -33,6 +33,7 @@ class Timetable:
     """The rounds are planned for the leader, the circuit with the most shots.
 
     Attributes:
+        job_shots: the shots that cost as much as the circuits' share of one more job.
         adapt: None measures in one round.
         budgets, earlier_shots: for each circuit, its shots and those that earlier evaluations left.
         shots_per_setting: None to choose it.
@@ -40,6 +41,7 @@ class Timetable:
     """
 
     sampler: Sampler
+    job_shots: float
     planner: Planner
     adapt: Adapt | None
     budgets: Sequence[int]
@@ -70,7 +72,7 @@ class Timetable:
         if adapt is None or shared or all(map(is_warm, self.earlier_shots, self.budgets)):
             return [units]
         chosen = adapt.first_round or adapt.growth
-        job_units = 0 if chosen else self.sampler.job_shots / self.repeats / len(self.budgets)
+        job_units = 0 if chosen else self.job_shots / self.repeats / len(self.budgets)
         first, growth = adapt.first_round or planner.first_round, adapt.growth or planner.growth
         sizes = round_sizes(
             units, first // self.repeats, growth, bool(adapt.first_round), job_units

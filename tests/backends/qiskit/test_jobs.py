@@ -60,7 +60,8 @@ def test_only_the_same_call_takes_over_the_finished_jobs(cloud, three_jobs, shot
     assert agrees(result, TRUTH)
 
 
-def test_a_failed_call_never_pays_again_for_the_runs_that_finished(cloud):
+def test_a_failed_call_never_pays_again_for_the_jobs_that_its_runs_share(cloud, monkeypatch):
+    monkeypatch.setattr(qiskit_limits, "MOST_EXECUTIONS", 2_000)
     circuit = qml.QNode(pair, cloud.device(adapt=False, calibrate=False), shots=[2_000] * 3)
     cloud.failing = {2}
     with pytest.raises(RuntimeJobFailureError):
