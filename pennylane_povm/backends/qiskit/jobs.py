@@ -55,7 +55,8 @@ def run_jobs(
                 _send(service, job, journal)
         for job in jobs:
             if journal.jobs[job.digest].bits is None:
-                job.handle.wait_for_final_state()
+                while not service.wait(job.handle):
+                    journal.raise_if_cancelled()
                 if not _read(service, job, journal, observed=True):
                     raise RuntimeError(f"Job {job.handle.job_id()} returned no result.")
     except BaseException as error:
@@ -100,6 +101,7 @@ def _recover(service: Service, job: _Job, journal: Journal) -> bool:
 def _send(service: Service, job: _Job, journal: Journal) -> None:
     if journal.is_closed:
         raise RuntimeError("The run is stopping, and sends no more jobs.")
+    journal.raise_if_cancelled()
     with _uninterrupted():
         sent = time.time()
         journal.note(job.digest, Entry("", sent))

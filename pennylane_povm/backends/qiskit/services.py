@@ -11,7 +11,11 @@ import qiskit_ibm_runtime
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2
 from qiskit_ibm_runtime import SamplerV2
-from qiskit_ibm_runtime.exceptions import IBMInputValueError, RuntimeJobNotFound
+from qiskit_ibm_runtime.exceptions import (
+    IBMInputValueError,
+    RuntimeJobNotFound,
+    RuntimeJobTimeoutError,
+)
 from qiskit_ibm_runtime.utils.validations import validate_isa_circuits
 
 from pennylane_povm.core.engine.journal import Period
@@ -26,6 +30,7 @@ from .options import check_twirling, is_twirled
 _TAKES_UNEQUAL_SHOTS = qiskit_ibm_runtime.__version__.startswith("0.45.")
 UNITS_ON_IBM = 4  # the service may bill each as a sub-job of its own
 _UNITS_LOCALLY = 12
+_WAIT_SECONDS = 1.0  # the longest that a cancelled call goes on waiting
 _SEED_STRIDE = 2_113  # Aer seeds circuit i with seed + 2113 i, and adds 1 for each shot
 
 
@@ -78,6 +83,14 @@ class RuntimeService:
         except RuntimeJobNotFound:
             return None
 
+    def wait(self, job: Any) -> bool:
+        """Wait a little for a job, and say whether it has ended."""
+        try:
+            job.wait_for_final_state(timeout=_WAIT_SECONDS)
+        except RuntimeJobTimeoutError:
+            return False
+        return True
+
     def read(self, job: Any) -> tuple[list[np.ndarray], Period | None] | None:
         """Each PUB's bits and when they were measured; None if a private job was read before."""
         result = job.result()
@@ -104,16 +117,21 @@ class LocalService:
         """Nothing is paid for, so the simulator may refuse a circuit itself."""
 
     def send(self, pubs: Sequence[BoundPub], seed: int) -> Any:
-        """A job that runs when it is read."""
+        """A job that runs when it is waited for."""
         return _LocalJob(lambda: self._simulate(pubs, np.random.default_rng(seed)))
 
     def find(self, job_id: str) -> Any:
         """Local jobs end with their run."""
         return None
 
+    def wait(self, job: Any) -> bool:
+        """Simulate the job to its end."""
+        if job.bits is None:
+            job.bits = job.simulate()
+        return True
+
     def read(self, job: Any) -> tuple[list[np.ndarray], Period | None] | None:
         """Each PUB's bits."""
-        job.wait_for_final_state()
         return job.bits, None
 
     def _simulate(self, pubs: Sequence[BoundPub], rng: np.random.Generator) -> list[np.ndarray]:
@@ -138,7 +156,7 @@ class _LocalJob:
     """As much of a Runtime job as is needed."""
 
     def __init__(self, simulate: Callable[[], list[np.ndarray]]) -> None:
-        self._simulate, self._id = simulate, str(uuid.uuid4())
+        self.simulate, self._id = simulate, str(uuid.uuid4())
         self.bits: list[np.ndarray] | None = None
 
     def job_id(self) -> str:
@@ -146,10 +164,6 @@ class _LocalJob:
 
     def status(self) -> str:
         return "CANCELLED" if self.bits is None else "DONE"  # nothing runs unless it is waited for
-
-    def wait_for_final_state(self) -> None:
-        if self.bits is None:
-            self.bits = self._simulate()
 
 
 Service = RuntimeService | LocalService

@@ -1,8 +1,10 @@
 """What is known of the jobs that a round has sent."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +43,17 @@ class Journal:
     save: Callable[[], None] | None = None  # called after each note
     is_durable: bool = False  # whether it is saved to a file, so that jobs may outlive the run
     is_closed: bool = False  # to new jobs
+    cancelled: Event | None = None  # which another thread sets, to stop the run as Ctrl-C would
 
     @property
     def is_complete(self) -> bool:
         """Whether jobs are wanted, and all their bits are in hand."""
         return bool(self.wanted) and all(self.jobs[key].bits is not None for key in self.wanted)
+
+    def raise_if_cancelled(self) -> None:
+        """Raise if the run was cancelled. A sampler asks before it sends, and while it waits."""
+        if self.cancelled is not None and self.cancelled.is_set():
+            raise CancelledError("The call was cancelled.")
 
     @contextmanager
     def closed(self) -> Iterator[None]:

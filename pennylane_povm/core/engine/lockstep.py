@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from threading import Event
 
 from ..calibration.calibration import Calibration
 from ..calibration.calibrator import Calibrator
@@ -22,6 +23,7 @@ class Lockstep:
 
     Args:
         measure: what becomes of a round that has been drawn.
+        cancelled: stops it with a `CancelledError`, once another thread sets it.
     """
 
     def __init__(
@@ -30,16 +32,20 @@ class Lockstep:
         calibrator: Calibrator,
         store: Store,
         measure: Callable[..., Measured] = measure,
+        cancelled: Event | None = None,
     ) -> None:
         self.runs, self._calibrator, self._store = runs, calibrator, store
         self._measure, self._sampler = measure, runs[0].tasks[0].setup.sampler
         jobs = {name: job for run in runs for name, job in run.state.jobs.items()}
-        self.journal = Journal(jobs, save=self._save, is_durable=store.is_durable)
+        self.journal = Journal(
+            jobs, save=self._save, is_durable=store.is_durable, cancelled=cancelled
+        )
 
     def execute(self, on_round: Callable[[], None]) -> None:
         """Measure the rounds that are still missing."""
         self._restore_calibration()
         while due := self._pending or self._draw():
+            self.journal.raise_if_cancelled()
             try:
                 measured = self._measured(due)
             except BaseException:

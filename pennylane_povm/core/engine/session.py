@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
-from threading import RLock
+from threading import Event, RLock
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,7 @@ class Session:
         store: Store | None = None,
         on_progress: Callable[[int], None] | None = None,
         finish: Callable[[], None] | None = None,
+        cancelled: Event | None = None,
     ) -> list[Outcome]:
         """Check all the problems, and then spend their shots.
 
@@ -130,6 +131,7 @@ class Session:
         Args:
             on_progress: is told after each round how many shots the problems have.
             finish: the front's own part of the call. It comes last, and may fail in the same way.
+            cancelled: another thread may set it, and the call then fails as it would by Ctrl-C.
         """
         with self.lock:
             tasks = self.prepare(problems, store.sites if store else ())
@@ -141,7 +143,7 @@ class Session:
             runs, self.latest = list(chain(*phases)), Receipt()
             try:
                 for own in phases:
-                    lockstep = Lockstep(own, self.calibrator, store)
+                    lockstep = Lockstep(own, self.calibrator, store, cancelled=cancelled)
                     self._execute(lockstep, partial(_report, runs, on_progress))
                 if finish is not None:
                     finish()

@@ -1,5 +1,8 @@
 """All the circuits of a call share their jobs and calibration, whatever they ask."""
 
+from concurrent.futures import CancelledError
+from threading import Event
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -76,3 +79,20 @@ def test_a_file_resumes_the_job_that_several_runs_share(cloud, tmp_path, stopped
     results = checked_results(measure(2))
     assert [job.reads for job in cloud.jobs] == [1, 1]
     assert sum(job.shots for job in cloud.jobs) == paid(results)
+
+
+def test_another_thread_can_cancel_a_call_whose_job_is_queued(cloud):
+    device, cancelled, usual = cloud.device(3, adapt=TWO_ROUNDS), Event(), cloud.job_get
+
+    def poll(job_id, **keywords):
+        if job_id == "job-1":
+            cancelled.set()
+            cloud.elapsed += 60
+        return usual(job_id, **keywords)
+
+    cloud.stalled, cloud.job_get = {1}, poll
+    with pytest.raises(CancelledError):
+        device.engine.measure(batch(device).problems, cancelled=cancelled)
+    assert [job.status for job in cloud.jobs] == ["Completed", "Cancelled"]
+    results = checked_results(batch(device).measure())
+    assert cloud.jobs[0].shots + cloud.jobs[2].shots == paid(results)
