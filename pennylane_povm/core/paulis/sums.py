@@ -88,13 +88,15 @@ class PauliSums:
 
 def unique_rows(keys: np.ndarray, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first position of each distinct (key, row) in sorted order, and each row's rank."""
-    key_bytes = keys.astype(">u4").view(np.uint8).reshape(-1, 4)
-    rows = np.ascontiguousarray(np.concatenate([key_bytes, letters], axis=1))
-    if rows.shape[1] <= 8:  # numbers sort ten times faster than bytes
-        packed = np.pad(rows, ((0, 0), (0, 8 - rows.shape[1]))).view(">u8").astype(np.uint64)
+    bits, wires = int(letters.max(initial=0)).bit_length(), letters.shape[1]
+    if int(keys.max(initial=0)).bit_length() + bits * wires < 64:  # numbers sort far faster
+        packed = np.einsum("rw,w->r", letters, 1 << bits * np.arange(wires)[::-1])
+        packed += keys.astype(np.int64) << bits * wires
     else:
-        packed = rows.view(f"V{rows.shape[1]}")
-    _, first, index = np.unique(packed.ravel(), return_index=True, return_inverse=True)
+        key_bytes = keys.astype(">u4").view(np.uint8).reshape(-1, 4)
+        rows = np.ascontiguousarray(np.concatenate([key_bytes, letters], axis=1))
+        packed = rows.view(f"V{rows.shape[1]}").ravel()
+    _, first, index = np.unique(packed, return_index=True, return_inverse=True)
     return first, index
 
 
