@@ -40,8 +40,8 @@ MECHANISMS = {  # by name: the changes that switch it off, and the cases that us
         {"designer._EXTRA_SETTINGS": 0, "designer._LEAST_EXTRA": 0},
         MOLECULES,
     ),
-    "Conditional variances as the letters' weights": (
-        {"pauli_design._innovations": own_variances},
+    "Conditional variances as the terms' weights": (
+        {"coverage._innovations": own_variances},
         MOLECULES,
     ),
     "Less weight for a round without a model": ({"designer._PRIOR_EFFICIENCY": 1.0}, ["LiH"]),

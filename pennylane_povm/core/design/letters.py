@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..compute import kernel
-from ..paulis.sums import Packed, find_mismatches, pack, unpack
+from ..estimation.coverage import watchers
+from ..paulis.sums import find_mismatches, pack, unpack
 
 _MOVES = 3  # of one setting in a sweep; few settings find more
 _CANDIDATES = 40  # terms to try for each move; twice as many gain nothing
-_MOST_WORK = 1e9  # comparisons of a term with a setting in one sweep: about a second
+_MOST_STRINGS = 4_000  # that an exchange weighs; the others only keep a setting each
+_MOST_WORK = 3e8  # comparisons of a string with a setting in one sweep
 _GOLDEN = 0.618033988749895  # its multiples spread evenly, and stand in for random offsets
 
 
@@ -19,57 +21,71 @@ def sorted_insertion(letters: np.ndarray, sizes: np.ndarray, passes: int = 0) ->
     """
     order, rng = np.argsort(-sizes, kind="stable"), np.random.default_rng(0)
     for _ in range(passes + 1):
-        codes, group_of = _insert(*(words.T.copy() for words in pack(letters[order])))
-        ranks = rng.random(len(codes)) - np.count_nonzero(unpack(codes.T, letters.shape[1]), axis=1)
+        settings, group_of = _insert(letters[order])
+        ranks = rng.random(len(settings)) - np.count_nonzero(settings, axis=1)
         order = order[np.argsort(ranks[group_of] * rng.choice([1, -1]), kind="stable")]
-    return unpack(codes.T, letters.shape[1])
+    return settings
 
 
 def exchange(
     settings: np.ndarray,
     shares: np.ndarray,
     free: np.ndarray,
-    terms: Packed,
+    strings: np.ndarray,
     weights: np.ndarray,
     required: np.ndarray,
 ) -> np.ndarray:
     """Change letters to lower Σ_t weights_t / (the share of the settings that see t).
 
-    Only `free` settings change, the heaviest first, and no `required` term loses its last setting.
+    Only `free` settings change, the heaviest first, and no `required` string loses its last one.
     """
-    most = int(_MOST_WORK / (_MOVES * _CANDIDATES * terms.codes.size))
-    if most * _CANDIDATES < len(settings):  # merely counting what each sees would be the main work
-        return settings
     order = np.argsort(-shares, kind="stable")
     codes = pack(settings).codes.T.copy()
-    _exchange(codes, shares, order[free[order]][:most], *terms, weights, required)
+    locks, heavy = np.zeros_like(codes), np.arange(len(strings))
+    if len(strings) > _MOST_STRINGS:
+        seen = watchers(strings, settings[order])
+        coverage = seen @ shares[order]
+        ranked = np.argsort(-weights / np.where(coverage, coverage, np.inf), kind="stable")
+        heavy, light = np.split(ranked, [_MOST_STRINGS])
+        light = light[required[light] & (coverage[light] > 0)]
+        lightest = order[seen.indices[seen.indptr[light + 1] - 1]]
+        np.bitwise_or.at(locks, lightest, pack(strings[light]).supports.T)
+    terms = pack(strings[heavy])
+    moving = order[free[order]][: int(_MOST_WORK / (_MOVES * _CANDIDATES * terms.codes.size))]
+    _exchange(codes, shares, locks, moving, *terms, weights[heavy], required[heavy])
     return unpack(codes.T, settings.shape[1])
 
 
 @kernel
-def _insert(codes: np.ndarray, supports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put each string (strings, words) into the first group that it fits."""
-    group_codes, group_supports = np.zeros_like(codes), np.zeros_like(codes)
-    group_of, count = np.empty(len(codes), np.int64), 0
-    for string in range(len(codes)):
-        for group in range(count + 1):
-            clash = np.uint64(0)
-            for word in range(codes.shape[1]):
-                shared = supports[string, word] & group_supports[group, word]
-                clash |= shared & (codes[string, word] ^ group_codes[group, word])
-            if not clash:
-                break
-        for word in range(codes.shape[1]):
-            group_codes[group, word] |= codes[string, word]
-            group_supports[group, word] |= supports[string, word]
+def _insert(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put each string into the first group that it fits: the groups' letters, and each one's."""
+    groups, group_of, count = np.zeros_like(strings), np.empty(len(strings), np.int64), 0
+    wires, one = strings.shape[1], np.uint64(1)
+    clashes = np.zeros((len(strings) // 64 + 1, wires, 4), np.uint64)  # a bit for each group
+    for string in range(len(strings)):
+        word, group, fitting = -1, 0, np.uint64(0)
+        while not fitting:
+            word, fitting = word + 1, ~np.uint64(0)
+            for wire in range(wires):
+                fitting &= ~clashes[word, wire, strings[string, wire]]
+        while not fitting >> np.uint64(group) & one:
+            group += 1
+        bit, group = one << np.uint64(group), 64 * word + group
+        for wire in range(wires):
+            if strings[string, wire]:
+                groups[group, wire] = strings[string, wire]
+                for letter in range(1, 4):
+                    if letter != strings[string, wire]:
+                        clashes[word, wire, letter] |= bit
         group_of[string], count = group, max(count, group + 1)
-    return group_codes[:count], group_of
+    return groups[:count].copy(), group_of
 
 
 @kernel
 def _exchange(
     settings: np.ndarray,
     shares: np.ndarray,
+    locks: np.ndarray,
     order: np.ndarray,
     codes: np.ndarray,
     supports: np.ndarray,
@@ -78,13 +94,13 @@ def _exchange(
 ) -> None:
     count = len(weights)
     mismatches, gains = np.empty(count, np.uint64), np.empty(count)
-    seen, watchers = np.zeros(count), np.zeros(count, np.int64)
+    seen, counts = np.zeros(count), np.zeros(count, np.int64)
 
     def tally(index: int, sign: int) -> None:
         find_mismatches(settings[index], codes, supports, mismatches)
         for term in range(count):
             seen[term] += sign * shares[index] * (mismatches[term] == 0)
-            watchers[term] += sign * (mismatches[term] == 0)
+            counts[term] += sign * (mismatches[term] == 0)
 
     for index in range(len(settings)):
         tally(index, 1)
@@ -94,11 +110,13 @@ def _exchange(
         for term in range(count):
             # An auxiliary string that no other setting sees is of no use.
             shared = weights[term] * share / (seen[term] * (seen[term] + share))
-            gains[term] = shared if watchers[term] else 0.0
-        indispensable = required & (watchers == 0)
+            gains[term] = shared if counts[term] else 0.0
+        indispensable = required & (counts == 0) & (mismatches == 0)
         for move in range(_MOVES):
             offset = (_MOVES * index + move) * _GOLDEN % 1
-            if not _move(settings[index], codes, supports, gains, indispensable, offset):
+            if not _move(
+                settings[index], locks[index], codes, supports, gains, indispensable, offset
+            ):
                 break
         tally(index, 1)
 
@@ -106,6 +124,7 @@ def _exchange(
 @kernel
 def _move(
     setting: np.ndarray,
+    lock: np.ndarray,
     codes: np.ndarray,
     supports: np.ndarray,
     gains: np.ndarray,
@@ -115,7 +134,7 @@ def _move(
     """Take on the letters of the term that adds most to the gains seen, if any does."""
     mismatches = np.empty(len(gains), np.uint64)
     find_mismatches(setting, codes, supports, mismatches)
-    locked, best, missed = np.zeros_like(setting), 0.0, np.empty(len(gains))
+    locked, best, missed = lock.copy(), 0.0, np.empty(len(gains))
     total = 0.0
     for term in range(len(gains)):
         if indispensable[term]:

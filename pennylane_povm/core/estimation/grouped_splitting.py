@@ -30,29 +30,37 @@ class _FixedTerms:
         self._terms, self._means = groups.sums, moments.means
         self._seen = PauliInformation(groups, moments.covariance, fixed.letters, fixed.expected)
         self._shots = fixed.expected[self._seen.settings]
-        self.information = self._seen.total(fixed.expected)
-        self.effective_shots = np.bincount(self._seen.terms, self._shots, len(self._means))
+        self.information = self._seen.total()
+        self.effective_shots = self._seen.coverage
 
     def weigher(self, multipliers: np.ndarray, totals: np.ndarray) -> FixedWeigher:
         """The weigher whose parts of each term sum exactly to `totals`, if any setting sees it."""
         terms, settings = self._seen.terms, self._seen.settings
         parts = self._shots * self._seen.parts(multipliers)
-        found, heaviest = np.unique(terms, return_index=True)
-        parts[heaviest] += (totals - np.bincount(terms, parts, len(totals)))[found]
+        found = self._seen.heaviest >= 0
+        parts[self._seen.heaviest[found]] += (totals - np.bincount(terms, parts, len(totals)))[
+            found
+        ]
 
         owners, observables = self._terms.owners[terms], len(self._terms)
         squares = self._shots * parts * multipliers[terms]  # a·Ca, as Ca = nλ
-        order = np.argsort(settings, kind="stable")
-        rows = parts[order], owners[order], np.arange(len(order) + 1)
+        # Numbers of up to 16 bits are sorted by counting.
+        order = np.argsort(settings.astype(np.min_scalar_type(len(self._settings))), kind="stable")
+        terms, owners, parts, squares = terms[order], owners[order], parts[order], squares[order]
+        starts = np.append(0, np.bincount(settings, minlength=len(self._settings)).cumsum())
+        variances = csr_array(
+            (squares, owners, starts), (len(self._settings), observables), copy=True
+        )
+        variances.sum_duplicates()
         return FixedWeigher(
             self._settings,
             self._values,
-            np.searchsorted(settings[order], np.arange(len(self._settings) + 1)),
+            starts,
             self._terms.letters > 0,
-            terms[order],
-            self._means[terms[order]],
-            csr_array(rows, shape=(len(order), observables)),
-            csr_array((squares, (settings, owners)), shape=(len(self._settings), observables)),
+            terms,
+            self._means[terms],
+            csr_array((parts, owners, np.arange(len(terms) + 1)), (len(terms), observables)),
+            variances,
         )
 
 

@@ -32,6 +32,13 @@ class Groups:
         return letters * (letters != self.dominant)
 
     @cached_property
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The strings (strings, wires), which many observables may share, and each term's."""
+        letters = self.sums.letters
+        first, string_of = unique_rows(np.zeros(len(letters), int), letters)
+        return letters[first], string_of
+
+    @cached_property
     def packed(self) -> Packed:
         """The terms."""
         return pack(self.sums.letters)

@@ -5,16 +5,24 @@ hold the information F = Σ_s n_s C_s⁻¹. For coefficients h and multipliers �
 variance is h·λ, and it is reached if setting s estimates the part a_s = n_s C_s⁻¹ λ.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csr_array
 
 from ..compute import kernel
 from ..paulis.sums import pack
 from .block_diagonal import BlockDiagonal, first_entries
+from .coverage import innovations, watchers
 from .groups import Groups
 
-# Of all the C_s of one group: 32 MB. The lightest settings beyond it would add little.
+# Of all the C_s of one group. The lightest settings beyond it would add little.
 _MOST_ENTRIES = 4_000_000
+_BATCH_ENTRIES = 250_000  # of the C_s that are held at once
+# Beyond so many sightings, terms do without their lightest settings. That may add this much to an
+# observable's variance, though it adds far less, as most terms cannot use up their allowance.
+_MANY_SIGHTINGS, _ALLOWANCE = 200_000, 0.1
 
 
 class PauliInformation:
@@ -23,83 +31,128 @@ class PauliInformation:
     A sighting is one term seen by one setting.
 
     Attributes:
-        terms, settings: the term and the setting of each sighting. A term's first sighting is by
-            the setting with the most `shots`.
+        terms, settings: the term and the setting of each sighting.
+        coverage: the shots of all the settings that could see each term.
+        heaviest: each term's sighting by the setting with the most `shots`, or -1 if it has none.
     """
 
     def __init__(
         self, groups: Groups, covariance: BlockDiagonal, letters: np.ndarray, shots: np.ndarray
     ) -> None:
-        order = np.argsort(-shots, kind="stable")
-        starts, ranks, self.terms = _sightings(
-            _bit_sets(letters[order]),
-            groups.off_diagonal,
+        order, (strings, string_of) = np.argsort(-shots, kind="stable"), groups.distinct
+        seen = watchers(strings, letters[order])
+        firsts, counts = seen.indptr[string_of], np.diff(seen.indptr)[string_of]
+        self.coverage = (seen @ shots[order])[string_of]
+        wanted, most = counts, counts.sum()
+        if most > _MANY_SIGHTINGS:
+            wanted = _wanted(groups, covariance, seen, shots[order], self.coverage)
+        self._starts, ranks, terms, self.heaviest = _sightings(
+            (firsts, wanted.astype(np.int32), seen.indices),
             pack(letters[order]).codes,
             *groups.packed,
             groups.starts,
+            most,
         )
-        self._block_settings = order[ranks]
-        self.settings = self._block_settings.repeat(np.diff(starts))
-        places = _places(starts, self.terms, groups.starts, first_entries(groups.starts))
-        self._precisions = BlockDiagonal(starts, covariance.entries[places]).inverse()
-        self._assembly = csc_array(
-            (self._precisions.entries, places, first_entries(starts)),
-            shape=(len(covariance.entries), len(ranks)),
-        )
+        self._groups, self._covariance, self.terms = groups, covariance, terms.astype(np.int64)
+        self._shots = shots[order[ranks]]
+        self.settings = order[ranks].repeat(np.diff(self._starts))
 
-    def total(self, shots: np.ndarray) -> np.ndarray:
+    def total(self) -> np.ndarray:
         """The entries of F, whose blocks are the groups."""
-        return self._assembly @ shots[self._block_settings]
+        total = np.zeros(len(self._covariance.entries))
+        for blocks, places, own in self._batches():
+            shots = self._shots[blocks].repeat(np.diff(own.starts) ** 2)
+            np.add.at(total, places, shots * own.inverse().entries)
+        return total
 
     def parts(self, multipliers: np.ndarray) -> np.ndarray:
         """C_s⁻¹ λ for each sighting."""
-        return self._precisions @ multipliers[self.terms]
+        parts = multipliers[self.terms]
+        for blocks, _, own in self._batches():
+            rows = slice(self._starts[blocks.start], self._starts[blocks.stop])
+            parts[rows] = own.solve(parts[rows])
+        return parts
+
+    def _batches(self) -> Iterator[tuple[slice, np.ndarray, BlockDiagonal]]:
+        """Some of the C_s, and where their entries lie among those of the groups."""
+        batch_of = first_entries(self._starts)[:-1] // _BATCH_ENTRIES
+        edges = np.flatnonzero(np.diff(batch_of, prepend=-1, append=-1))
+        group_starts, firsts = self._groups.starts, first_entries(self._groups.starts)
+        for low, high in pairwise(edges):
+            starts = self._starts[low : high + 1]
+            places = _places(starts, self.terms, group_starts, firsts)
+            own = BlockDiagonal(starts - starts[0], self._covariance.entries[places])
+            yield slice(low, high), places, own
 
 
-def _bit_sets(letters: np.ndarray) -> np.ndarray:
-    """For each wire and letter, a bit for each setting that measures it: (wires, 4, words)."""
-    padded = np.pad(letters.T, ((0, 0), (0, -len(letters) % 64)))[:, None]
-    every = np.arange(4)[:, None]
-    measures = np.where(every == 0, padded.any(axis=0), every == padded)
-    return np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
+def _wanted(
+    groups: Groups,
+    covariance: BlockDiagonal,
+    seen: csr_array,
+    shots: np.ndarray,
+    coverage: np.ndarray,
+) -> np.ndarray:
+    """How many of its settings each term needs, if they come in the order of their shots.
+
+    An observable's allowance is divided among its terms by the work that they would take.
+    """
+    terms, (_, string_of) = groups.sums, groups.distinct
+    firsts, counts = seen.indptr[string_of], np.diff(seen.indptr)[string_of]
+    variances = innovations(covariance, terms.coefficients, coverage)
+    variances /= np.where(counts, coverage, np.inf)
+    work = counts + 1
+    totals = [np.bincount(terms.owners, each)[terms.owners] for each in (variances, work)]
+    allowed = variances + _ALLOWANCE * work * totals[0] / totals[1]
+    needed = coverage * variances / np.where(allowed, allowed, 1)
+    running = np.append(0, shots[seen.indices].cumsum())
+    order = np.argsort(firsts)  # a search is far quicker for values that come in order
+    ends = np.empty_like(firsts)
+    ends[order] = np.searchsorted(running, (running[firsts] + needed)[order])
+    return np.clip(ends - firsts, 1, counts)
 
 
 @kernel
 def _sightings(
-    bit_sets: np.ndarray,
-    off_diagonal: np.ndarray,
+    lists: tuple[np.ndarray, ...],
     settings: np.ndarray,
     codes: np.ndarray,
     supports: np.ndarray,
     group_starts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each group and setting that sees it: the first sighting, and the setting; the terms."""
-    starts, owners, terms = [0], [0][:0], [0][:0]
-    seen = np.zeros(codes.shape[1], np.bool_)
-    for group in range(len(off_diagonal)):
-        matching, entries = bit_sets[0, 0].copy(), 0
-        for wire in np.flatnonzero(off_diagonal[group]):
-            matching &= bit_sets[wire, off_diagonal[group, wire]]
-        for word in np.flatnonzero(matching):
-            for bit in range(64):
-                if not matching[word] >> np.uint64(bit) & np.uint64(1):
+    most: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The C_s of each group, for the settings that any of its terms wants from its list.
+
+    Returns each one's first sighting and setting, the sightings' terms, and each term's heaviest.
+    """
+    firsts, wanted, listed = lists
+    starts, owners = np.zeros(wanted.sum() + 1, np.int64), np.empty(wanted.sum(), np.int64)
+    terms, heaviest = np.empty(most, np.int32), np.full(len(wanted), -1)
+    last_group, blocks, count = np.full(settings.shape[1], -1), 0, 0
+    for group in range(len(group_starts) - 1):
+        low, high, entries, depth = group_starts[group], group_starts[group + 1], 0, 0
+        waiting = True
+        while waiting and entries < _MOST_ENTRIES:
+            waiting = False
+            for leader in range(low, high):
+                if depth >= wanted[leader]:
                     continue
-                index, needed = 64 * int(word) + bit, entries < _MOST_ENTRIES
-                for term in range(group_starts[group], group_starts[group + 1]):
+                index, waiting = listed[firsts[leader] + depth], True
+                if last_group[index] == group:
+                    continue
+                for term in range(low, high):
                     fits = True
                     for part in range(len(settings)):
                         fits &= settings[part, index] & supports[part, term] == codes[part, term]
                     if fits:
-                        terms.append(term)
-                        needed |= not seen[term]
-                        seen[term] = True
-                if not needed:
-                    del terms[starts[-1] :]
-                elif len(terms) > starts[-1]:
-                    entries += (len(terms) - starts[-1]) ** 2
-                    starts.append(len(terms))
-                    owners.append(index)
-    return np.array(starts), np.array(owners), np.array(terms)
+                        if listed[firsts[term]] == index:
+                            heaviest[term] = count
+                        terms[count] = term
+                        count += 1
+                entries += (count - starts[blocks]) ** 2
+                last_group[index], owners[blocks], starts[blocks + 1] = group, index, count
+                blocks += 1
+            depth += 1
+    return starts[: blocks + 1].copy(), owners[:blocks], terms[:count], heaviest
 
 
 @kernel
@@ -107,13 +160,17 @@ def _places(
     starts: np.ndarray, terms: np.ndarray, group_starts: np.ndarray, firsts: np.ndarray
 ) -> np.ndarray:
     """Where each entry of each C_s lies among the entries of its group's matrix."""
-    places, entry = np.empty(np.sum((starts[1:] - starts[:-1]) ** 2), np.int64), 0
+    count = 0
     for block in range(len(starts) - 1):
-        own = terms[starts[block] : starts[block + 1]]
-        group = np.searchsorted(group_starts, own[0], side="right") - 1
+        count += (starts[block + 1] - starts[block]) ** 2
+    places, entry, group = np.empty(count, np.int64), 0, 0
+    for block in range(len(starts) - 1):
+        while group_starts[group + 1] <= terms[starts[block]]:
+            group += 1
         first, size = group_starts[group], group_starts[group + 1] - group_starts[group]
-        for i in own:
-            for j in own:
-                places[entry] = firsts[group] + (i - first) * size + j - first
+        for i in range(starts[block], starts[block + 1]):
+            row = firsts[group] + (terms[i] - first) * size - first
+            for j in range(starts[block], starts[block + 1]):
+                places[entry] = row + terms[j]
                 entry += 1
     return places
