@@ -18,12 +18,14 @@ from ..qiskit.aer import AerSampler
 from ..qiskit.aer_noise import is_plain_simulator
 from ..qiskit.circuits import FOLDING, Folding
 from ..qiskit.connection import Connection
+from ..qiskit.excitations import append_double, append_single
 from ..qiskit.sampler import QiskitSampler
 from ..qiskit.source import PrepareState
 from .mixed import state_of
 
 # These change no outcome.
 _DROPPED = {"GlobalPhase", "Adjoint(GlobalPhase)", "Snapshot", "WireCut"}
+_EXCITATIONS = {"DoubleExcitation", "FermionicDoubleExcitation", "FermionicSingleExcitation"}
 
 
 class QiskitDeviceSampler(QiskitSampler):
@@ -90,6 +92,8 @@ def _to_qiskit(
         elif gate.name == "Identity":  # on any number of wires; it may carry idle noise
             for qubit in qubits:
                 circuit.id(qubit)
+        elif gate.name in _EXCITATIONS:
+            _append_excitation(circuit, gate, qubits)
         # Qiskit's vectors and matrices have their last qubit on top.
         elif isinstance(gate, qml.StatePrep):  # Qiskit's `initialize` would reset qubits
             gates = partial(_to_qiskit, [gate], gate.wires.labels[::-1], keeps_states=False)
@@ -101,10 +105,22 @@ def _to_qiskit(
     return circuit
 
 
+def _append_excitation(circuit: QuantumCircuit, gate: Operator, qubits: list[int]) -> None:
+    angle = float(gate.data[0])
+    if gate.name == "FermionicSingleExcitation":
+        append_single(circuit, -angle, [qubits[0], qubits[-1]], qubits[1:-1])
+        return
+    split = len(gate.hyperparameters.get("wires1", range(2)))
+    lower, upper = qubits[:split], qubits[split:]
+    ends = [lower[0], lower[-1], upper[0], upper[-1]]
+    append_double(circuit, angle, ends, lower[1:-1] + upper[1:-1])
+
+
 def _decomposed(operations: Sequence[Operator], keeps_states: bool) -> list[Operator]:
     """In gates that Qiskit knows."""
     states = {op.name for op in operations if isinstance(op, qml.StatePrep)} | {"StatePrep"}
-    names = {*QISKIT_OPERATION_MAP, *_DROPPED, *states} - (set() if keeps_states else states)
+    names = {*QISKIT_OPERATION_MAP, *_DROPPED, *_EXCITATIONS, *states}
+    names -= set() if keeps_states else states
     [tape], _ = qml.devices.preprocess.decompose(
         qml.tape.QuantumScript(operations),
         stopping_condition=lambda gate: gate.name in names,
