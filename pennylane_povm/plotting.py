@@ -17,7 +17,7 @@ __all__ = ["calibration", "convergence", "effects", "weights"]
 
 
 def convergence(result: Result | Minimum, exact: float | None = None, *, ax: Any = None) -> Any:
-    """The standard error against shots, and the true error if the exact value is given.
+    """The standard and systematic errors against shots, and with `exact` the true error.
 
     For a search, the energies that it met and its bound on the distance to the minimum.
     """
@@ -28,6 +28,8 @@ def convergence(result: Result | Minimum, exact: float | None = None, *, ax: Any
     shots, values, errors = np.array(result.history).T
     ax.loglog(shots, errors, "o-", label="standard error")
     ax.loglog(shots, errors[0] * np.sqrt(shots[0] / shots), ":", color="grey", label="1 / √shots")
+    if result.systematic:
+        ax.axhline(result.systematic, linestyle="-.", color="C3", label="systematic error")
     if exact is not None:
         ax.loglog(shots, np.abs(values - exact), "s--", label="true error")
     ax.set(xlabel="shots", ylabel="error")

@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import pennylane_povm as povm
+from tests.core.mitigation.test_trained import ANGLES, energy
 
 
 @pytest.mark.parametrize("label", ["$\\frac$", "$x^2$"])
@@ -17,3 +18,12 @@ def test_labels_stay_text(label):
         assert texts
         assert not any(text.get_parse_math() for text in texts)
         pyplot.close(figure)
+
+
+def test_a_systematic_error_is_drawn_beside_the_standard_error():
+    result = povm.estimate(energy())(ANGLES)
+    figure = povm.plotting.convergence(result)
+    levels = {line.get_label(): line.get_ydata()[-1] for line in figure.axes[0].lines}
+    assert levels["systematic error"] == result.systematic
+    assert levels["standard error"] == result.stderr
+    pyplot.close(figure)

@@ -30,7 +30,7 @@ def combined_results(
     calibration = np.sqrt(statistics.calibration_variance)
     owners = np.repeat(range(len(outcomes)), [len(each.problem.sums) for each in outcomes])
     reports = [each.report for each in outcomes] if outcomes[0].problem.mitigation else []
-    report = _combined_report(reports, function, values) if reports else None
+    report = _combined_report(reports, function, values, local.jacobian) if reports else None
     results: list[Result | None] = []
     for index, value in enumerate(function(values).tolist()):
         places = np.unique(owners[local.jacobian[index] != 0]).tolist()
@@ -59,9 +59,18 @@ def combined_results(
     return results
 
 
-def _combined_report(reports: Sequence[Report], function: Function, values: np.ndarray) -> Report:
+def _combined_report(
+    reports: Sequence[Report], function: Function, values: np.ndarray, jacobian: np.ndarray
+) -> Report:
     added = [each.correction for each in reports if each.correction is not None]
     with np.errstate(all="ignore"):
         plain = function(np.concatenate([each.unmitigated for each in reports]))
         change = function(values) - function(values - np.concatenate(added)) if added else None
-    return Report(plain, change)
+    biases = [each.systematic for each in reports if each.systematic is not None]
+    fidelities = [each.fidelity for each in reports if each.fidelity is not None]
+    if len(biases) < len(reports):
+        return Report(plain, change)
+    # The same noise causes all the biases, so they may well add up.
+    systematic = np.sum(np.abs(jacobian) * np.concatenate(biases), axis=1, where=jacobian != 0)
+    least = np.fmin.reduce(np.where(jacobian != 0, np.concatenate(fidelities), np.nan), axis=1)
+    return Report(plain, change, systematic=systematic, fidelity=least)

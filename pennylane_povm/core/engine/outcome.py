@@ -10,7 +10,7 @@ from ..checks import warn
 from ..estimation.estimator import Estimator, Report
 from ..estimation.statistics import Statistics
 from ..records.record import Record, to_results
-from ..records.result import UNRELIABLE, Result
+from ..records.result import Result, why_unreliable
 from .problem import Problem
 
 
@@ -85,6 +85,11 @@ def judged(result: Result, precision: float | None, outcomes: Sequence[Outcome])
         warn(
             f"{cause}: the standard error is {result.stderr:.3g}, not the precision {precision:g}."
         )
+    if precision is not None and (result.systematic or 0) > precision:
+        warn(
+            f"Gate noise leaves a systematic error of {result.systematic:.3g}, more than the "
+            f"precision {precision:g}. More shots will not help: use fewer gates."
+        )
     if not result.reliable:
-        warn(UNRELIABLE)
+        warn(why_unreliable(result))
     return replace(result, converged=converged)

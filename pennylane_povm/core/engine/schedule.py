@@ -15,6 +15,8 @@ from .timetable import Timetable
 _PRECISION_GROWTH = 3.0  # slower than for a known budget, as each round may overshoot the need
 _LIKELY_SHOTS = 40_000  # of a run to a precision, whose cap says little
 
+Fidelity = Callable[[np.ndarray], float]  # as far as the values measured so far tell it
+
 
 class Evidence(NamedTuple):
     """What a run has measured so far."""
@@ -60,6 +62,14 @@ class Schedule:
         """The schedule of a value that a reference corrects, and of that reference."""
         return self
 
+    def part(self, shots: int, error: float) -> "Schedule":
+        """That of one of several references: these shots, or `error` times the precision."""
+        return replace(self, shots=shots)
+
+    def rescaled_by(self, fidelity: Fidelity) -> "Schedule":
+        """That of values which are then divided by a fidelity, and their errors with them."""
+        return self
+
 
 class Separate(Schedule):
     """The same in a run of its own, where its bases can be tilted to suit its state."""
@@ -92,6 +102,7 @@ class Precision(Separate):
     """Stop once every standard error is at most `target`. The shots are a cap."""
 
     target: float
+    fidelity: Fidelity | None = None
 
     @property
     def precision(self) -> float:
@@ -114,9 +125,17 @@ class Precision(Separate):
         if not rounds:
             return rule.pilot(adapt.first_round if adapt else None)
         last, total = estimator.last_round(rounds), estimator.final(rounds)
+        if self.fidelity:
+            rule = replace(rule, target=self.target * self.fidelity(total.value))
         return rule.next_step(
             rounds, last, total, calibration_shots() if calibration_shots else 0, gain
         )
 
     def beside_reference(self) -> Schedule:
         return replace(self, target=self.target / np.sqrt(2))  # each gets half of the variance
+
+    def part(self, shots: int, error: float) -> Schedule:
+        return replace(self, shots=shots, target=self.target * error)
+
+    def rescaled_by(self, fidelity: Fidelity) -> Schedule:
+        return replace(self, fidelity=fidelity)

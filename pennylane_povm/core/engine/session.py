@@ -32,11 +32,13 @@ from .options import Options
 from .outcome import Outcome, Overhead
 from .plan import Plan
 from .problem import Problem
+from .references import PlacedReferences
 from .run import Rehearsal, Run
 from .sampler import Sampler, Workload
+from .schedule import Schedule
 from .steps import LEAST_UNITS
 from .store import Store, key_of
-from .tasks import ReferenceCircuit, Setup, Task
+from .tasks import Setup, Task
 
 _MOST_KEPT = 16  # questions whose data serves as a warm start, and calls that failed
 _STALE = 2  # times `max_age`: a reference may be that old when a run of that length begins
@@ -96,14 +98,14 @@ class Session:
         self.sampler.preferred = () if given is None else given.sites
         self.latest = Receipt()
 
-    def prepare(self, problems: Sequence[Problem], sites: Sequence[Site] = ()) -> list[Task]:
-        """Check and place the problems, on `sites` if there are any. No shot is spent."""
+    def prepare(self, problems: Sequence[Problem], store: Store | None = None) -> list[Task]:
+        """Check and place the problems, where any shots in the store were. No shot is spent."""
         with self.lock:
             self._follow_noise()
-            usual = self.sampler.preferred
-            self.sampler.preferred = tuple(sites) or usual
+            usual, store = self.sampler.preferred, store or Store()
+            self.sampler.preferred = store.sites or usual
             try:
-                return self._setup.tasks(problems)
+                return self._setup.tasks(problems, partial(self._serves, store))
             finally:
                 self.sampler.preferred = usual
 
@@ -134,7 +136,7 @@ class Session:
             cancelled: another thread may set it, and the call then fails as it would by Ctrl-C.
         """
         with self.lock:
-            tasks = self.prepare(problems, store.sites if store else ())
+            tasks = self.prepare(problems, store)
             key = key_of(tasks) if tasks else ""
             store = store or self._unfinished.pop(key) or Store()
             store.claim(tasks)
@@ -218,13 +220,16 @@ class Session:
 
     def _due_references(self, tasks: Sequence[Task], store: Store) -> list[list[Task]]:
         """The tasks of each reference that is due, for its largest user."""
-        due: dict[ReferenceCircuit, list[Task]] = {}
+        due: dict[PlacedReferences, list[Task]] = {}
         for task in sorted(tasks, key=lambda task: -task.problem.schedule.shots):
-            if (own := task.reference) is None or own in due:
+            if (own := task.references) is None or own in due:
                 continue
-            if _starts_cold(task, store) or not own.serves(task, self.calibrator.plan):
-                due[own] = [task.of_reference()]
-        return list(due.values())
+            if not self._serves(store, own, task.problem.schedule):
+                due[own] = task.of_references()
+        return [[task] for own in due.values() for task in own]
+
+    def _serves(self, store: Store, own: PlacedReferences, schedule: Schedule) -> bool:
+        return not _starts_cold(schedule, store) and own.serves(schedule, self.calibrator.plan)
 
     def _run(
         self,
@@ -236,7 +241,7 @@ class Session:
         job_shots: float,
     ) -> Run:
         memory, warm_starts = self._memory(tasks[0]), [WarmStart()] * len(tasks)
-        if not _starts_cold(tasks[0], store):
+        if not _starts_cold(tasks[0].problem.schedule, store):
             warm_starts = memory.warm_starts([task.problem.circuit for task in tasks])
         return kind(tasks, memory.planner, warm_starts, calibrator, store, seed, job_shots)
 
@@ -263,7 +268,8 @@ class Session:
         [task, *_], [rounds, *_] = run.tasks, run.state.rounds
         if task.reference_for is not None:
             task.estimator.check(rounds, is_complete=task.problem.schedule.has_rounds)
-            task.reference_for.latest = Reference(task.reference_for.state, rounds)
+            own, index = task.reference_for
+            own.latest[index] = Reference(own.training.references[index].state, rounds)
             self.latest.records.pop()  # its users' records hold it from now on
 
     def _keep(self, key: str, store: Store, error: BaseException) -> None:
@@ -279,23 +285,26 @@ class Session:
 
     def _outcomes(self, runs: Sequence[Run]) -> list[Outcome]:
         """Only now may the data teach later calls: a repeat must not learn from its own shots."""
-        outcomes, overheads = {}, dict[ReferenceCircuit | None, list[Overhead]]()
+        outcomes, overheads = {}, dict[PlacedReferences | None, list[Overhead]]()
         for run in runs:
             tasks, state = run.tasks, run.state
             pairs = list(zip(run.estimators, state.rounds, strict=True))
             costs = [sum(r.shots for r in own) * e.final(own).variance.sum() for e, own in pairs]
             circuits = [task.problem.circuit for task in tasks]
             self._memory(tasks[0]).remember(circuits, state.rounds, costs)
-            if (reference := tasks[0].reference_for) and reference.latest:
-                overheads[reference] = [Overhead(state.calibration_shots, reference.latest.shots)]
+            if reference := tasks[0].reference_for:
+                shots = sum(measured.shots for measured in state.rounds[0])
+                overheads.setdefault(reference[0], []).append(
+                    Overhead(state.calibration_shots, shots)
+                )
                 continue
             overhead, least = Overhead(state.calibration_shots), LEAST_UNITS * run.timetable.repeats
             for task, (estimator, rounds), budget in zip(tasks, pairs, state.budgets, strict=True):
                 # Later runs may have added counts to the calibration, whose errors all then share.
                 record = task.record(with_latest(rounds, self.calibrator.calibration))
-                if task.reference and task.reference.latest:
-                    estimator = Corrected(estimator, task.reference.latest)
-                spent = overhead, *overheads.get(task.reference, ())
+                if record._references:
+                    estimator = Corrected(estimator, record._references)
+                spent = overhead, *overheads.get(task.references, ())
                 cap = budget if budget - record.shots < least else None
                 outcomes[task.index] = Outcome(task.problem, record, estimator, spent, cap)
         self.latest.records = [outcome.record for outcome in outcomes.values()]
@@ -304,7 +313,7 @@ class Session:
         return [outcomes[index] for index in sorted(outcomes)]
 
     def _check(self, outcome: Outcome) -> None:
-        rounds, reference = outcome.record._rounds, outcome.record._reference
+        rounds, reference = outcome.record._rounds, outcome.record._references
         # A search's step may have circuits too small to tell: it goes by their wide error bars.
         if outcome.problem.schedule.has_rounds:
             outcome.estimator.check(rounds, is_complete=True)
@@ -330,9 +339,9 @@ def _groups(tasks: Sequence[Task]) -> list[list[Task]]:
     return list(groups.values())
 
 
-def _starts_cold(task: Task, store: Store) -> bool:
+def _starts_cold(schedule: Schedule, store: Store) -> bool:
     """Whether it must do without earlier calls' data, which a resumed run would not have."""
-    return store.is_durable and task.problem.schedule.has_rounds
+    return store.is_durable and schedule.has_rounds
 
 
 def _work_of(run: Run) -> Workload:

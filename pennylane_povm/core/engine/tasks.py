@@ -1,14 +1,14 @@
 """Problems made ready for one backend: checked and placed, without a shot being spent."""
 
-import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .. import limits
 from ..cache import Cache
-from ..calibration.options import CalibrationPlan
 from ..estimation.estimator import Estimator
 from ..estimation.rounds import Round
 from ..files import digest
@@ -16,8 +16,9 @@ from ..mitigation.mitigator import Mitigator
 from ..mitigation.options import Mitigation
 from ..mitigation.projected import Projected, Unnormalised
 from ..mitigation.proof import SymmetryProof
-from ..mitigation.reference import KnownState, Reference, require_few
+from ..mitigation.reference import require_few, without_quotient_rule
 from ..mitigation.sector import Sector
+from ..mitigation.training import Known, Training
 from ..paulis.circuit import Circuit, generic_angles
 from ..povms.choice import MIXED, ancillas_for, families_for
 from ..povms.family import Family
@@ -25,32 +26,14 @@ from ..povms.request import Placed
 from ..records.record import Record
 from .options import Options
 from .problem import Problem
+from .references import PlacedReferences
 from .sampler import Sampler, TooFewAncillasError
+from .schedule import Schedule
 
 _MOST_REFERENCES = 64
-_OUTGROWN = 2  # an evaluation with so many times its reference's shots gets a new one
+_MOST_TRAININGS = 4  # of one kind of circuit, for calls that go back and forth between places
 
-
-@dataclass(eq=False)
-class ReferenceCircuit:
-    """A circuit whose state is known, and its latest measurement."""
-
-    circuit: Circuit
-    placed: Placed
-    state: KnownState
-    latest: Reference | None = None
-
-    def serves(self, task: "Task", plan: CalibrationPlan | None) -> bool:
-        """Whether the measurement is good enough, and no older than a calibration may be."""
-        plan, schedule = plan or CalibrationPlan(), task.problem.schedule
-        if (latest := self.latest) is None or plan.interleave:
-            return False
-        if time.time() - latest.rounds[0].time >= plan.max_age:
-            return False
-        if schedule.precision is None:
-            return schedule.shots < _OUTGROWN * latest.shots
-        errors = latest.correction(task.estimator, None).stderr
-        return latest.shots >= schedule.shots or errors.max() <= schedule.precision
+Serves = Callable[[PlacedReferences, Schedule], bool]  # whether their measurement may be reused
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +44,8 @@ class Task:
         index: the problem's place in the call.
         estimator: of the values before any reference corrects them.
         keeps_sector: False if the circuit may leave the sector, so that shift rules do not hold.
-        reference: the one that corrects it.
-        reference_for: the one that it measures, on behalf of the problem at `index`.
+        references: those that correct it.
+        reference_for: the references of the problem at `index`, and which of them it measures.
     """
 
     index: int
@@ -74,8 +57,8 @@ class Task:
     proof: SymmetryProof
     sector: Sector | None = None
     keeps_sector: bool = True
-    reference: ReferenceCircuit | None = None
-    reference_for: ReferenceCircuit | None = None
+    references: PlacedReferences | None = None
+    reference_for: tuple[PlacedReferences, int] | None = None
 
     @property
     def question(self) -> Hashable:
@@ -103,17 +86,30 @@ class Task:
 
     def record(self, rounds: Sequence[Round]) -> Record:
         """The record of these rounds of it."""
-        setup, reference = self.setup, self.reference.latest if self.reference else None
-        data = self.problem.circuit.wires, tuple(rounds), setup.options.duals
+        setup, circuit = self.setup, self.problem.circuit
+        references = self.references.measured(circuit) if self.references else None
+        data = circuit.wires, tuple(rounds), setup.options.duals
         place = setup.sampler.backend, setup.sampler.conditions
-        return Record(*data, *place, self.proof, reference, setup.register or ())
+        return Record(*data, *place, self.proof, references, setup.register or ())
 
-    def of_reference(self) -> "Task":
-        """The task that measures its reference."""
-        assert self.reference is not None
-        own = self.reference
-        problem = replace(self.problem, circuit=own.circuit)
-        return replace(self, problem=problem, placed=own.placed, reference=None, reference_for=own)
+    def corrected_by(self, references: PlacedReferences) -> "Task":
+        """The same task with these references."""
+        problem = replace(self.problem, schedule=references.beside(self.problem.schedule))
+        return replace(self, problem=problem, references=references)
+
+    def of_references(self) -> list["Task"]:
+        """The tasks that measure its references."""
+        own = self.references
+        assert own is not None
+        alike = replace(self, estimator=own.estimator, references=None)
+        parts = own.training.references, own.placed, own.schedules(self.problem.schedule)
+        tasks = []
+        for index, (known, placed, schedule) in enumerate(zip(*parts, strict=True)):
+            problem = replace(
+                self.problem, circuit=known.circuit, schedule=schedule, is_normalised=True
+            )
+            tasks.append(replace(alike, problem=problem, placed=placed, reference_for=(own, index)))
+        return tasks
 
 
 def identity_of(tasks: Sequence[Task]) -> dict[str, Any]:
@@ -131,15 +127,15 @@ class Setup:
     def __init__(self, sampler: Sampler, options: Options, register: Sequence[Hashable] | None):
         self.sampler, self.options, self.register = sampler, options, register
         self._mitigators = Cache[Mitigator](_MOST_REFERENCES)
-        self._references = Cache[ReferenceCircuit](_MOST_REFERENCES)
+        self._references = Cache[list[PlacedReferences]](_MOST_REFERENCES)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Setup, (self.sampler, self.options, self.register)
 
-    def tasks(self, problems: Sequence[Problem]) -> list[Task]:
+    def tasks(self, problems: Sequence[Problem], serves: Serves) -> list[Task]:
         """A task for each problem. Whatever is wrong with one is raised here."""
-        tasks = self._tasks(problems)
-        return self._tasks(problems) if self.sampler.recompile() else tasks
+        tasks = self._tasks(problems, serves)
+        return self._tasks(problems, serves) if self.sampler.recompile() else tasks
 
     def place(self, circuit: Circuit) -> tuple[tuple[Family, ...], Placed]:
         """The family of each wire, and the circuit in the sampler's form."""
@@ -156,14 +152,14 @@ class Setup:
             placed = self.sampler.place(native, wires, ancillas_for(families, wires))
         return tuple(families), placed
 
-    def _tasks(self, problems: Sequence[Problem]) -> list[Task]:
+    def _tasks(self, problems: Sequence[Problem], serves: Serves) -> list[Task]:
         by_circuit = {problem.circuit: problem for problem in problems}  # copies share theirs
         places = {circuit: self.place(circuit) for circuit in by_circuit}
         for circuit, problem in by_circuit.items():
             if problem.mitigation:
                 self._mitigator(problem.mitigation).observe(circuit)
         tasks = [self._task(i, own, *places[own.circuit]) for i, own in enumerate(problems)]
-        return list(map(self._with_reference, tasks))
+        return self._with_references(tasks, serves)
 
     def _task(
         self, index: int, problem: Problem, families: tuple[Family, ...], placed: Placed
@@ -178,30 +174,76 @@ class Setup:
             estimator = estimator if problem.is_normalised else Unnormalised(estimator)
         return Task(index, problem, self, families, placed, estimator, proof, sector, keeps_sector)
 
-    def _with_reference(self, task: Task) -> Task:
-        problem = task.problem
-        # A constant cancels in the shift rules that values without their norm are for.
-        if not problem.mitigation.has_reference or isinstance(task.estimator, Unnormalised):
-            return task
-        mitigator = self._mitigator(problem.mitigation)
-        circuit, state = mitigator.reference(problem.circuit)
+    def _with_references(self, tasks: list[Task], serves: Serves) -> list[Task]:
+        """Circuits that differ only in their angles share their references, if they share jobs."""
+        groups: dict[tuple[Hashable, Hashable], tuple[Known, list[Task]]] = {}
+        for task in filter(_needs_references, tasks):
+            problem = task.problem
+            plain = self._mitigator(problem.mitigation).reference(problem.circuit)
+            kind: Hashable = plain.state, task.question, task.placed.variant, _is_trained(problem)
+            group = kind, problem.schedule.shares_run or task.index
+            groups.setdefault(group, (plain, []))[1].append(task)
+        chosen: dict[Task, PlacedReferences] = {}
+        for (kind, _), (plain, users) in groups.items():
+            own = self._references_of(users, plain, kind, serves, set(chosen.values()))
+            chosen |= dict.fromkeys(users, own)
+        return [task.corrected_by(chosen[task]) if task in chosen else task for task in tasks]
 
-        def make() -> ReferenceCircuit:
-            require_few(problem.sums)
+    def _references_of(
+        self,
+        users: Sequence[Task],
+        plain: Known,
+        kind: Hashable,
+        serves: Serves,
+        due: Container[PlacedReferences],
+    ) -> PlacedReferences:
+        """Earlier ones that still apply, or else new ones where these tasks' circuits lie."""
+        task = max(users, key=lambda task: task.problem.schedule.shots)
+        problem, recent = task.problem, self._references.get(kind, list)
+        estimator, training = without_quotient_rule(task.estimator), Training.plain(plain)
+        require_few(problem.sums)
+        if _is_trained(problem):
+            # The median of a gradient's shifted circuits is the unshifted one.
+            centre = np.median([user.problem.circuit.angles for user in users], axis=0)
+            for own in recent:
+                is_ready = own in due or serves(own, own.beside(problem.schedule))
+                if is_ready and own.training.applies_at(centre):
+                    return own
+            mitigator = self._mitigator(problem.mitigation)
+            training = mitigator.training(problem.circuit.at(centre), plain, estimator)
+            if same := [own for own in recent if own.training is training]:
+                return same[0]
+        elif recent:
+            return recent[0]
+        recent.insert(0, PlacedReferences(training, self._placed(training, task), estimator))
+        del recent[_MOST_TRAININGS:]
+        return recent[0]
+
+    def _placed(self, training: Training, task: Task) -> list[Placed]:
+        circuit, found = task.problem.circuit, []
+        # Show the compiler every angle that may vary, so that later calls keep these gates.
+        fixed = self._mitigator(task.problem.mitigation).observe(circuit)
+        self.place(circuit.at(generic_angles(fixed)))
+        for reference, state in training.references:
             task.estimator.exact(state.means)
-            # Show the compiler every angle that may vary, so that later calls keep these gates.
-            self.place(circuit.at(generic_angles(mitigator.observe(problem.circuit))))
-            placed = self.place(circuit)[1]
-            if circuit.outline != problem.circuit.outline or placed.sites != task.placed.sites:
+            found.append(self.place(reference)[1])
+            if reference.outline != circuit.outline or found[-1].sites != task.placed.sites:
                 raise ValueError(
                     "No reference is known for this circuit: at the reference's angles it "
                     "decomposes into other gates, whose noise says little of the circuit's own."
                 )
-            return ReferenceCircuit(circuit, placed, state)
-
-        reference = self._references.get((state, task.question, task.placed.variant), make)
-        schedule = problem.schedule.beside_reference()
-        return replace(task, problem=replace(problem, schedule=schedule), reference=reference)
+        return found
 
     def _mitigator(self, mitigation: Mitigation) -> Mitigator:
         return self._mitigators.get(mitigation, lambda: Mitigator(mitigation))
+
+
+def _is_trained(problem: Problem) -> bool:
+    """A search's step takes a plain reference, as no scale moves the minimum."""
+    return problem.mitigation.is_trained and problem.schedule.has_rounds
+
+
+def _needs_references(task: Task) -> bool:
+    """A plain one adds a constant, which cancels in the shift rules for values without a norm."""
+    is_wanted = _is_trained(task.problem) or not isinstance(task.estimator, Unnormalised)
+    return task.problem.mitigation.has_reference and is_wanted

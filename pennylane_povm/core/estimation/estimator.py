@@ -24,6 +24,8 @@ class Report:
     correction: np.ndarray | None = None  # what a reference added
     sector: Any = None  # that they were projected onto
     kept: float | None = None  # the share of the state that lay in it
+    systematic: np.ndarray | None = None  # the uncertainty of the bias that is left; NaN if unknown
+    fidelity: np.ndarray | None = None  # the share of the signal that references kept; or NaN
 
 
 class Estimator:
@@ -52,6 +54,11 @@ class Estimator:
     def key(self) -> Hashable:
         """Equal for estimators of the same quantities."""
         return self.sums, self.duals
+
+    @property
+    def mixed_values(self) -> np.ndarray:
+        """What the estimates would tend to if noise left nothing of the state."""
+        return self.sums.constants
 
     @property
     def uncorrected(self) -> "Estimator":
@@ -116,6 +123,10 @@ class Wrapper(Estimator):
     @property
     def key(self) -> Hashable:
         return type(self).__name__, self.inner.key
+
+    @property
+    def mixed_values(self) -> np.ndarray:
+        return self.inner.mixed_values
 
     def last_round(self, rounds: Sequence[Round]) -> Statistics:
         return self.inner.last_round(rounds)

@@ -63,13 +63,14 @@ class Statistics:
             shifts,
         )
 
-    def __mul__(self, factor: float) -> "Statistics":
+    def __mul__(self, factor: float | np.ndarray) -> "Statistics":
+        """Times one factor, or one for each observable."""
         return Statistics(
             factor * self.value,
             factor**2 * self.variance,
             factor**4 * self.scatter,
             abs(factor) * self.unseen,
-            None if self.covariance is None else factor**2 * self.covariance,
+            None if self.covariance is None else np.outer(factor, factor) * self.covariance,
             {source: factor * shift for source, shift in self.shifts.items()},
         )
 

@@ -27,6 +27,8 @@ class ExactMitigation:
     def __init__(
         self, options: Mitigation, circuit: Circuit, sums: PauliSums, is_normalised: bool
     ) -> None:
+        if options.is_trained:
+            raise ValueError('reference="trained" needs shots: use qml.set_shots.')
         mitigator, self._is_normalised = Mitigator(options), is_normalised
         mitigator.keeps_sector(circuit, proof := mitigator.proof(circuit))
         estimator = mitigator.projected(Estimator(sums, "canonical"), proof, circuit.wires)

@@ -12,11 +12,12 @@ from ..checks import warn
 from ..estimation.estimator import Estimator
 from ..paulis.circuit import Circuit, fixed_angles
 from ..paulis.sums import PauliSums
+from .known_state import MOST_SIMULATED_WIRES, KnownState
 from .options import Mitigation
 from .projected import Projected
 from .proof import SymmetryProof
-from .reference import MOST_SIMULATED_WIRES, KnownState
 from .sector import Sector
+from .training import Known, Training
 
 _LOG = logging.getLogger("pennylane_povm")
 _MOST_REMEMBERED = 256  # findings, of which a kind of circuit has about five
@@ -34,14 +35,14 @@ class Mitigator:
 
     def observe(self, circuit: Circuit) -> np.ndarray:
         """The circuit's fixed angles. One that was ever seen to vary is fixed no longer."""
-        angles, given = circuit.angles, self._options.reference
-        if not isinstance(given, bool) and len(given) != len(angles):
+        angles, given = circuit.angles, self._options.reference_angles
+        if given is not None and len(given) != len(angles):
             raise ValueError(
                 f"reference= has {len(given)} angles, but the circuit has {len(angles)}. Give one "
                 "for each angle of its gates, in the order written."
             )
         key = "fixed", circuit.structure, len(angles)
-        earlier = self._known.get(key, lambda: angles if isinstance(given, bool) else given)
+        earlier = self._known.get(key, lambda: angles if given is None else given)
         self._known.put(key, fixed := fixed_angles(angles, earlier))
         return fixed
 
@@ -75,20 +76,26 @@ class Mitigator:
             )
         return bool(kept) or not sector
 
-    def reference(self, circuit: Circuit) -> tuple[Circuit, KnownState]:
+    def reference(self, circuit: Circuit) -> Known:
         """The same gates at the reference's angles, and the state that they should make."""
-        fixed, given = self.observe(circuit), self._options.reference
-        for angles in [fixed, 0 * fixed] if given is True else [given]:
+        fixed, given = self.observe(circuit), self._options.reference_angles
+        for angles in [fixed, 0 * fixed] if given is None else [given]:
             reference = circuit.at(angles)
-            find = partial(KnownState.of, reference, simulate=given is not True)
+            find = partial(KnownState.of, reference, simulate=given is not None)
             if state := self._known.get(("state", reference.digest), find):
-                return reference, state
-        angles = "zero" if given is True else "the given"
+                return Known(reference, state)
+        angles = "zero" if given is None else "the given"
         raise ValueError(
             f"No reference is known for this circuit: at {angles} angles it does not make a basis "
             f"state or another stabiliser state. On up to {MOST_SIMULATED_WIRES} wires, reference= "
             "takes angles of your own, and simulates the circuit there."
         )
+
+    def training(self, centre: Circuit, plain: Known, estimator: Estimator) -> Training:
+        """References for circuits near this one, which have that plain reference."""
+        fixed = self.observe(centre)
+        key = "training", centre.digest, fixed.tobytes(), estimator.key
+        return self._known.get(key, partial(Training.around, centre, fixed, plain, estimator))
 
     def _sector(
         self, sums: PauliSums, proof: SymmetryProof, wires: tuple[Hashable, ...]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..paulis.notation import notation_of
 
-AUTO = "auto"
+AUTO, TRAINED = "auto", "trained"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,16 @@ class Mitigation:
     def has_reference(self) -> bool:
         """Whether a reference is to be measured."""
         return self.reference is not False
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether references are chosen to resemble the circuit."""
+        return isinstance(self.reference, str)
+
+    @property
+    def reference_angles(self) -> np.ndarray | None:
+        """Those that the user gave."""
+        return self.reference if isinstance(self.reference, np.ndarray) else None
 
     @property
     def named_symmetries(self) -> tuple[Any, ...]:
@@ -56,13 +66,17 @@ def _checked_symmetries(symmetries: Any) -> Any:
     return tuple(map(tuple, symmetries)) or None  # the user's list may change later
 
 
-def _checked_reference(reference: Any) -> bool | np.ndarray:
+def _checked_reference(reference: Any) -> bool | str | np.ndarray:
     if reference is None or isinstance(reference, bool | np.bool_):
         return bool(reference)
+    if isinstance(reference, str) and reference == TRAINED:
+        return TRAINED
     try:
         angles = np.array(reference, dtype=None if isinstance(reference, str) else float).ravel()
         if np.isfinite(angles).all():
             return angles
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"reference must be True, False or an array of angles, got {reference!r}.")
+    raise ValueError(
+        f'reference must be True, False, "trained" or an array of angles, got {reference!r}.'
+    )

@@ -19,6 +19,7 @@ from ..estimation.rounds import Round
 from ..estimation.splitting import UncoveredError
 from ..estimation.statistics import Statistics, mapped, running_means
 from ..paulis.sums import PauliSums
+from .known_state import UnknownValueError
 from .projection import Projection
 from .sector import Sector
 
@@ -69,6 +70,10 @@ class Projected(Wrapper):
     def key(self) -> Hashable:
         return self.projection.sector.fingerprint, self.inner.key
 
+    @property
+    def mixed_values(self) -> np.ndarray:
+        return self.projection.mixed_values
+
     def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
         indices = covering(rounds, self._part)
         return {index: self._ratio(rounds[: index + 1]).statistics for index in indices}
@@ -98,7 +103,7 @@ class Projected(Wrapper):
         values = means(projection.centred(projection.mixed_values))
         *residuals, kept = values.reshape(-1, projection.draws).mean(axis=1)
         if kept < LEAST_KEPT:
-            raise ValueError(
+            raise UnknownValueError(
                 f"The reference state lies outside the sector {projection.sector}, so it has no "
                 "projected value. Give reference= angles that keep the symmetries."
             )

@@ -1,6 +1,6 @@
-"""Subtracting the error that the same gates make on a state whose values are known.
+"""Correcting values by the error that the same gates make on states whose values are known.
 
-The method is from Lolur et al., "Reference-state error mitigation".
+With one reference, this is the method of Lolur et al., "Reference-state error mitigation".
 """
 
 from collections.abc import Sequence
@@ -14,40 +14,13 @@ from ..cache import Cache
 from ..calibration.calibration import Calibration, with_latest
 from ..estimation.estimator import Estimator, Report, Wrapper
 from ..estimation.rounds import Round
-from ..estimation.statistics import Statistics
-from ..paulis.algebra import applied
-from ..paulis.circuit import Circuit
-from ..paulis.clifford import stabilisers_after
-from ..paulis.stabilisers import Stabilisers
+from ..estimation.statistics import Statistics, summed
 from ..paulis.sums import PauliSums
+from .fit import LEAST_FIDELITY, Distances, Fit, closeness, signals
+from .known_state import KnownState
+from .projected import Unnormalised
 
-MOST_SIMULATED_WIRES = 16
-
-
-@dataclass(frozen=True, eq=False)
-class KnownState:
-    """A noiseless state: a full set of stabilisers, or else a vector."""
-
-    form: Stabilisers | np.ndarray
-
-    @classmethod
-    def of(cls, circuit: Circuit, simulate: bool) -> "KnownState | None":
-        """The state that the gates make; None unless it is a stabiliser state, or `simulate`."""
-        if len(group := stabilisers_after(circuit)) == len(wires := circuit.wires):
-            return cls(group)
-        if len(wires) > MOST_SIMULATED_WIRES or (vector := circuit.state_vector()) is None:
-            return None
-        if len(group := Stabilisers.of_vector(vector)) == len(wires):
-            return cls(group)  # as a Toffoli gate leaves a basis state
-        return cls(vector) if simulate else None
-
-    def means(self, sums: PauliSums) -> np.ndarray:
-        """The exact values of the observables."""
-        if isinstance(form := self.form, Stabilisers):
-            means = form.expectations(sums.letters)
-        else:
-            means = np.array([np.vdot(form, applied(own, form)).real for own in sums.letters])
-        return sums.constants + np.bincount(sums.owners, sums.coefficients * means, len(sums))
+_SIGMAS = 4.0  # a fidelity nearer to zero gives the value tails that no error bar describes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,63 +34,132 @@ class Reference:
     def __reduce__(self) -> tuple[Any, ...]:
         return Reference, (self.state, self.rounds)
 
-    @property
-    def shots(self) -> int:
-        """The number of shots."""
-        return sum(measured.shots for measured in self.rounds)
-
-    def correction(self, estimator: Estimator, calibration: Calibration | None) -> Statistics:
-        """Known minus measured values, to add to those that were read under `calibration`."""
+    def seen(self, estimator: Estimator, calibration: Calibration | None) -> Statistics:
+        """The measured values, for use with others that were read under `calibration`."""
         rounds = with_latest(self.rounds, calibration)
         key: Any = estimator.key, *(measured.detector for measured in rounds)
-        return self._latest.get(key, lambda: self._correction(estimator, rounds))
+        return self._latest.get(key, lambda: self._seen(estimator, rounds))
 
-    def _correction(self, estimator: Estimator, rounds: Sequence[Round]) -> Statistics:
+    def _seen(self, estimator: Estimator, rounds: Sequence[Round]) -> Statistics:
         require_few(estimator.sums)
         estimator.check(rounds, is_complete=True)
-        seen = estimator.learning_from(()).joint(rounds) * -1.0
+        seen = estimator.learning_from(()).joint(rounds)
         assert seen.covariance is not None
         covariance = seen.covariance + np.diag(seen.variance - np.diag(seen.covariance))
         squares, axes = np.linalg.eigh(covariance)
         # The symmetric root, as it moves little when the calibration does.
         root = axes * np.sqrt(np.maximum(squares, 0)) @ axes.T
-        return replace(
-            seen,
-            value=estimator.exact(self.state.means) + seen.value,
-            variance=0 * seen.variance,
-            covariance=0 * covariance,
-            shifts={**seen.shifts, self: root},
+        shifts = {**seen.shifts, self: -root}
+        return replace(seen, variance=0 * seen.variance, covariance=0 * covariance, shifts=shifts)
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """All that correct one circuit.
+
+    Attributes:
+        distances: None for a single, plain reference, which sets an offset and no scale.
+    """
+
+    members: tuple[Reference, ...]
+    distances: Distances | None = None
+
+    @property
+    def rounds(self) -> list[Round]:
+        """Those of one member after another."""
+        return [measured for member in self.members for measured in member.rounds]
+
+    @property
+    def shots(self) -> int:
+        """The number of shots."""
+        return sum(measured.shots for measured in self.rounds)
+
+    def read_under(self, calibration: Calibration | None) -> "References":
+        """The same data under another calibration."""
+        members = (
+            Reference(own.state, [replace(each, detector=calibration) for each in own.rounds])
+            for own in self.members
         )
+        return replace(self, members=tuple(members))
+
+    def fit(self, estimator: Estimator, calibration: Calibration | None) -> Fit:
+        """The scales and offsets of this estimator's values."""
+        known = np.array([estimator.exact(own.state.means) for own in self.members])
+        seen = {own: own.seen(estimator, calibration) for own in self.members}
+        values = np.array([each.value for each in seen.values()])
+        variances = np.array([np.sum(each.shifts[own] ** 2, axis=0) for own, each in seen.items()])
+        mixed, shown, weights = estimator.mixed_values, np.zeros_like(known), np.ones(1)
+        if self.distances:
+            shown = signals(known, mixed, estimator.sums.largest)
+            weights = closeness(self.distances.to_centre)
+        return Fit(known, values, variances, shown, mixed, weights)
+
+    def errors(
+        self, slopes: np.ndarray, estimator: Estimator, calibration: Calibration | None
+    ) -> list[Statistics]:
+        """What each member adds to the error of values with these slopes, as an estimate of 0."""
+        parts = (own.seen(estimator, calibration) for own in self.members)
+        return [replace(p * own, value=0 * own) for p, own in zip(parts, slopes, strict=True)]
+
+    def stderr(self, estimator: Estimator) -> np.ndarray:
+        """The error that they add to a value like their own."""
+        fit = self.fit(estimator, None)
+        return summed(self.errors(fit.slopes(fit.weights @ fit.seen), estimator, None)).stderr
 
 
 class Corrected(Wrapper):
-    """Subtracts the error that the inner estimator makes on a reference."""
+    """Undoes the error that the inner estimator makes on references."""
 
-    def __init__(self, inner: Estimator, reference: Reference) -> None:
+    def __init__(self, inner: Estimator, references: References) -> None:
         super().__init__(inner)
-        self._reference = reference
+        self._references = references
 
     @property
     def uncorrected(self) -> Estimator:
         return self.inner
 
     def history(self, rounds: Sequence[Round]) -> dict[int, Statistics]:
-        correction = self._correction(rounds)
-        return {index: each + correction for index, each in self.inner.history(rounds).items()}
+        fit, history = self._fit(rounds), self.inner.history(rounds)
+        return {index: self._corrected(each, fit, rounds) for index, each in history.items()}
 
     def joint(self, rounds: Sequence[Round]) -> Statistics:
-        return self.inner.joint(rounds) + self._correction(rounds)
+        return self._corrected(self.inner.joint(rounds), self._fit(rounds), rounds)
 
     def report(self, rounds: Sequence[Round]) -> Report:
-        return replace(self.inner.report(rounds), correction=self._correction(rounds).value)
+        fit, values = self._fit(rounds), self.inner.final(rounds).value
+        report = replace(
+            self.inner.report(rounds), correction=(fit.scale - 1) * values + fit.offset()
+        )
+        if (distances := self._references.distances) is None:
+            return report
+        fidelity = np.where(fit.is_rescaled, fit.fidelity, np.nan)
+        return replace(report, systematic=fit.systematic(values, distances), fidelity=fidelity)
 
-    def _correction(self, rounds: Sequence[Round]) -> Statistics:
-        detector = rounds[-1].detector
-        calibration = detector if isinstance(detector, Calibration) else None
-        return self._reference.correction(self.inner, calibration)
+    def _fit(self, rounds: Sequence[Round]) -> Fit:
+        return self._references.fit(without_quotient_rule(self.inner), _calibration(rounds))
+
+    def _corrected(self, measured: Statistics, fit: Fit, rounds: Sequence[Round]) -> Statistics:
+        scaled = measured * fit.scale
+        if isinstance(self.inner, Unnormalised):  # an offset cancels in the shift rules it is for
+            return scaled
+        errors = self._references.errors(
+            fit.slopes(measured.value), self.inner, _calibration(rounds)
+        )
+        total = summed([replace(scaled, value=scaled.value + fit.offset()), *errors])
+        is_gone = fit.fidelity < np.maximum(LEAST_FIDELITY, _SIGMAS * fit.fidelity_stderr)
+        return replace(total, unseen=np.maximum(total.unseen, is_gone * _SIGMAS * total.stderr))
+
+
+def without_quotient_rule(estimator: Estimator) -> Estimator:
+    """The estimator of the values themselves, which are what references know."""
+    return estimator.inner if isinstance(estimator, Unnormalised) else estimator
 
 
 def require_few(sums: PauliSums) -> None:
     """Refuse more observables than a reference can keep the covariances of."""
     limit = limits.COVARIANCE_OBSERVABLES
     limits.require(len(sums), limit, "observables with a reference", "Ask for fewer at a time.")
+
+
+def _calibration(rounds: Sequence[Round]) -> Calibration | None:
+    return detector if isinstance(detector := rounds[-1].detector, Calibration) else None

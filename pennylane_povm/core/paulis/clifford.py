@@ -3,12 +3,13 @@
 A string survives a gate that turns it into another string.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 
 from .algebra import anticommute
-from .circuit import Circuit, Preparation, Rotation, Unitary
+from .circuit import Circuit, Gate, Preparation, Rotation, Unitary
 from .matrices import all_strings
 from .propagation import transfer_matrix
 from .stabilisers import ZERO_AMPLITUDE, Stabilisers
@@ -16,8 +17,13 @@ from .stabilisers import ZERO_AMPLITUDE, Stabilisers
 
 def stabilisers_after(circuit: Circuit) -> Stabilisers:
     """Strings of which the circuit's noiseless state is provably an eigenvector."""
-    group, touched = Stabilisers.of_zeros(len(circuit.wires)), set[int]()
-    for gate in circuit.gates():
+    return stabilisers_from(circuit.gates(), len(circuit.wires))
+
+
+def stabilisers_from(gates: Iterable[Gate], wires: int) -> Stabilisers:
+    """The same for these gates, applied to |0…0⟩."""
+    group, touched = Stabilisers.of_zeros(wires), set[int]()
+    for gate in gates:
         if isinstance(gate, Preparation) and touched.isdisjoint(gate.columns):
             group = _prepared(group, *gate)
         elif isinstance(gate, Unitary):

@@ -9,7 +9,7 @@ from scipy.special import gammaln, xlogy
 
 from ..checks import warn
 from ..estimation.rounds import Round
-from ..mitigation.reference import Reference
+from ..mitigation.reference import References
 from ..paulis.sums import unique_rows
 from .foreign import ImportedShots
 
@@ -36,8 +36,8 @@ def pool_imports(rounds: Sequence[Round]) -> Sequence[Round]:
     return [replace(rounds[-1], fixed=ImportedShots(parts[0].stages, **columns, imports=imports))]
 
 
-def common_reference(mine: Reference | None, theirs: Reference | None) -> Reference | None:
-    """The reference, if both records have the same one."""
+def common_references(mine: References | None, theirs: References | None) -> References | None:
+    """The references, if both records have the same ones."""
     same = mine and theirs and np.array_equal(mine.rounds[0].outcomes, theirs.rounds[0].outcomes)
     return mine if same else None
 

@@ -1,13 +1,17 @@
-"""The part of a record file that mitigation reads: what the circuit keeps, and the known state."""
+"""The part of a record file that mitigation reads: what the circuit keeps, and known states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..estimation.rounds import Round
-from ..mitigation.reference import KnownState, Reference
+from ..mitigation.fit import Distances
+from ..mitigation.known_state import KnownState
+from ..mitigation.reference import Reference, References
 from ..paulis.algebra import all_terms, anticommute
+from ..paulis.circuit import MOST_UNITARY_WIRES, Rotation, Unitary
 from ..paulis.conserved import Charge, Conserved
 from ..paulis.labels import from_labels, to_labels
 from ..paulis.stabilisers import Stabilisers
@@ -26,11 +30,26 @@ def conserved_to_json(conserved: Conserved | None) -> dict[str, Any] | None:
     return {"stabilisers": to_labels(group.letters, group.signs), "numbers": numbers}
 
 
-def state_to_json(state: KnownState) -> dict[str, Any]:
-    """The `state` of the header's `reference`."""
-    if isinstance(form := state.form, Stabilisers):
-        return {"stabilisers": to_labels(form.letters, form.signs)}
-    return {"amplitudes": [form.real.tolist(), form.imag.tolist()]}
+def references_to_json(references: References | None, rounds: Sequence[Any]) -> dict[str, Any]:
+    """The header's `reference`, or its `trained`. The `rounds` are those of all, as JSON."""
+    if references is None:
+        return {"reference": None}
+    left = iter(rounds)
+    entries = [
+        {"state": _state_to_json(own.state), "rounds": list(islice(left, len(own.rounds)))}
+        for own in references.members
+    ]
+    if references.distances is None:
+        return {"reference": entries[0]}
+    distances = {name: own.tolist() for name, own in references.distances._asdict().items()}
+    return {"reference": None, "trained": {"references": entries, "distances": distances}}
+
+
+def listed(header: Mapping[str, Any]) -> list[Any]:
+    """The entry of each reference."""
+    if trained := header.get("trained"):
+        return trained["references"]
+    return [header["reference"]] if header.get("reference") else []
 
 
 def conserved_from_json(entry: Any, wires: int) -> Conserved | None:
@@ -41,11 +60,60 @@ def conserved_from_json(entry: Any, wires: int) -> Conserved | None:
     return Conserved(_group(entry["stabilisers"], wires), numbers)
 
 
-def reference_from_json(state: Any, rounds: Sequence[Round], wires: int) -> Reference | None:
-    """The checked reference with this state and these rounds."""
-    if state is not None and not rounds:
-        raise ValueError("its reference has no rounds.")
-    return None if state is None else Reference(_state(state, wires), rounds)
+def references_from_json(
+    header: Mapping[str, Any], rounds: Sequence[Round], wires: int
+) -> References | None:
+    """The checked references, whose rounds these are."""
+    left, members = iter(rounds), []
+    for entry in listed(header):
+        if not (own := list(islice(left, len(entry["rounds"])))):
+            raise ValueError("its reference has no rounds.")
+        members.append(Reference(_state(entry["state"], wires), own))
+    trained = header.get("trained")
+    distances = _distances(trained["distances"], len(members)) if trained else None
+    return References(tuple(members), distances) if members else None
+
+
+def _state_to_json(state: KnownState) -> dict[str, Any]:
+    if not isinstance(form := state.form, Stabilisers):
+        return {"amplitudes": _parts(form)}
+    gates = {"gates": list(map(_gate_to_json, state.gates))} if state.gates else {}
+    return {"stabilisers": to_labels(form.letters, form.signs), **gates}
+
+
+def _gate_to_json(gate: Unitary | Rotation) -> dict[str, Any]:
+    if isinstance(gate, Unitary):
+        return {"columns": gate.columns, "matrix": _parts(gate.matrix)}
+    return {"columns": gate.columns, "angles": to_labels(gate.strings, gate.angles)}
+
+
+def _parts(numbers: np.ndarray) -> list[Any]:
+    return [numbers.real.tolist(), numbers.imag.tolist()]
+
+
+def _complex(parts: Any) -> np.ndarray:
+    real, imaginary = np.array(parts, float)
+    return real + 1j * imaginary
+
+
+def _distances(entry: Mapping[str, Any], count: int) -> Distances:
+    found = Distances(*(np.array(entry[name], float) for name in Distances._fields))
+    shapes = [(count, count), (count,), (count,)]
+    if [own.shape for own in found] != shapes or not all(np.all(own >= 0) for own in found):
+        raise ValueError("its distances are not those of its references.")
+    return found
+
+
+def _gate(entry: Mapping[str, Any], wires: int) -> Unitary | Rotation:
+    columns = list(map(int, entry["columns"]))
+    if len(set(columns) & set(range(wires))) == len(columns):
+        if "angles" in entry:
+            return Rotation(columns, *from_labels(entry["angles"], wires))
+        matrix, size = _complex(entry["matrix"]), 2 ** len(columns)
+        fits = len(columns) <= MOST_UNITARY_WIRES and matrix.shape == (size, size)
+        if fits and np.allclose(matrix @ matrix.conj().T, np.eye(size), atol=1e-5):
+            return Unitary(columns, matrix)
+    raise ValueError("its reference has a gate that is no unitary on its wires.")
 
 
 def _group(terms: dict[str, float], wires: int) -> Stabilisers:
@@ -64,9 +132,9 @@ def _charge(entry: dict[str, Any], wires: int) -> Charge:
 def _state(entry: dict[str, Any], wires: int) -> KnownState:
     if "stabilisers" in entry:
         if len(group := _group(entry["stabilisers"], wires)) == wires:
-            return KnownState(group)
+            return KnownState(group, [_gate(gate, wires) for gate in entry.get("gates", ())])
     else:
-        vector = np.array([1, 1j]) @ np.array(entry["amplitudes"], float)
+        vector = _complex(entry["amplitudes"])
         if vector.shape == (2**wires,) and np.isclose(np.linalg.norm(vector), 1):
             return KnownState(vector)
     raise ValueError("its reference is not a state of its wires.")

@@ -29,7 +29,7 @@ from ..povms.povm import POVM
 from . import matrices, storage
 from .foreign import ImportedShots, parse_samples, shots_from_counts, shots_from_samples
 from .matrices import MatrixResult
-from .merging import common_reference, pool_imports, require_separate
+from .merging import common_references, pool_imports, require_separate
 from .result import Progress, Result, mitigation_fields
 
 
@@ -151,7 +151,7 @@ class Record(storage.Contents):
         covariance: bool = False,
         executor: Executor | None = None,
         symmetries: Any = None,
-        reference: bool = False,
+        reference: bool | str = False,
     ) -> Any:
         """A `Result` for one observable, or a list of them for a list. No shots are spent.
 
@@ -163,23 +163,27 @@ class Record(storage.Contents):
             executor: anything with the `submit` of `concurrent.futures`, to spread the work.
             symmetries: (operator, eigenvalue) pairs to project onto, or "auto" for those that the
                 observables have and the circuit keeps.
-            reference: subtract the error of the reference that the device measured beside it.
+            reference: correct by the reference, or the trained ones, that the device measured.
         """
         several = isinstance(observables, list | tuple)
         listed = list(observables) if several else [observables]
         if not listed:
             raise ValueError("There are no observables to estimate.")
-        if not isinstance(reference, bool):
-            raise ValueError(f"On a record, reference must be True or False, got {reference!r}.")
+        if not isinstance(reference, bool | str):
+            raise ValueError(
+                f'On a record, reference must be True or False, or "trained", got {reference!r}.'
+            )
         mitigation, sums = Mitigation(symmetries, reference), read_observables(listed, self.wires)
         estimator = self._estimator(sums, duals, covariance, executor)
         estimator = Mitigator(mitigation).projected(estimator, self._proof, self.wires)
         if reference:
-            if self._reference is None:
+            own = self._references
+            if own is None or (mitigation.is_trained and own.distances is None):
                 raise ValueError(
-                    "The record has no reference. Measure on a device with reference=True."
+                    f"The record has no reference{' that was trained' * bool(own)}. Measure on a "
+                    f"device with reference={reference!r}."
                 )
-            estimator = Corrected(estimator, self._reference)
+            estimator = Corrected(estimator, own)
         with self._explained(symmetries is not None):
             estimator.check(self._rounds, is_complete=True)
             results = to_results(self, listed, estimator, bool(mitigation))
@@ -208,9 +212,9 @@ class Record(storage.Contents):
             for measured in self._all_rounds:
                 for site, stage in zip(measured.sites, measured.stages, strict=True):
                     calibration.response(site, stage)
-        rounds = [replace(measured, detector=calibration) for measured in self._all_rounds]
-        reference = self._reference and replace(self._reference, rounds=rounds[self.rounds :])
-        return replace(self, _rounds=rounds[: self.rounds], _reference=reference)
+        rounds = [replace(measured, detector=calibration) for measured in self._rounds]
+        references = self._references and self._references.read_under(calibration)
+        return replace(self, _rounds=rounds, _references=references)
 
     def __add__(self, other: "Record") -> "Record":
         if not isinstance(other, Record):
@@ -233,7 +237,7 @@ class Record(storage.Contents):
             " and ".join(backends) or None,
             conditions,
             self._proof & other._proof,
-            common_reference(self._reference, other._reference),
+            common_references(self._references, other._references),
             tuple(dict.fromkeys([*self._register, *other._register])),
         )
 

@@ -5,11 +5,18 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..estimation.estimator import Report
+from ..mitigation.fit import LEAST_FIDELITY
 from ..paulis.notation import notation_of
 
 UNRELIABLE = (
     "Too few shots or settings, or too rare outcomes, support this error bar. Measure more."
+)
+_NO_SIGNAL = (
+    "Noise left the references too little of their signal for this value or its errors to be "
+    "trusted. Use fewer gates."
 )
 _MOST_SHOWN = 6  # symmetries
 
@@ -41,6 +48,9 @@ class Result:
         symmetries: the (operator, eigenvalue) pairs that were projected onto.
         correction: what the reference added to the value; None without one.
         reference_shots: the further shots that this evaluation spent on its reference.
+        systematic: the standard uncertainty of the bias that gate noise leaves, which is not in
+            `stderr`; None where nothing estimates it, as without `reference="trained"`.
+        fidelity: the share of the signal that trained references kept; None if they show none.
     """
 
     value: float
@@ -58,6 +68,8 @@ class Result:
     symmetries: tuple[tuple[Any, float], ...] = ()
     correction: float | None = None
     reference_shots: int = 0
+    systematic: float | None = None
+    fidelity: float | None = None
 
     @property
     def rounds(self) -> int:
@@ -82,6 +94,11 @@ class Result:
             names.append(f"and {more} more")
         return f"{self.kept:.1%} of the state kept by {', '.join(names)}"
 
+    def _source(self) -> str:
+        if self.fidelity is None:
+            return "the reference"
+        return f"references that kept {self.fidelity:.1%} of their signal"
+
     def _summary(self) -> tuple[str, list[str], list[str]]:
         if not self.shots:
             return f"{self.value:.10g}", ["exact"], []
@@ -101,11 +118,20 @@ class Result:
             details.append(f"unmitigated {self.unmitigated:.{digits}f}")
         notes = [] if self.kept is None else [self._projection()]
         if self.correction is not None:
-            notes.append(f"corrected by {self.correction:+.{digits}f} from the reference")
-        notes += [] if self.reliable else [UNRELIABLE]
+            notes.append(f"corrected by {self.correction:+.{digits}f} from {self._source()}")
+        notes += [] if self.reliable else [why_unreliable(self)]
         if self.converged is False:
             notes.append("The precision was not reached within the shots allowed.")
-        return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}", details, notes
+        headline = f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}"
+        if self.systematic is not None:
+            headline += f" ± {self.systematic:.{digits}f} systematic"
+        return headline, details, notes
+
+
+def why_unreliable(result: Result) -> str:
+    """What to tell the user of a result that is not `reliable`."""
+    is_gone = result.fidelity is not None and result.fidelity < LEAST_FIDELITY
+    return _NO_SIGNAL if is_gone else UNRELIABLE
 
 
 def mitigation_fields(report: Report | None, index: int, like: Any) -> dict[str, Any]:
@@ -114,7 +140,13 @@ def mitigation_fields(report: Report | None, index: int, like: Any) -> dict[str,
         return {}
     return {
         "unmitigated": float(report.unmitigated[index]),
-        "correction": None if report.correction is None else float(report.correction[index]),
+        "correction": _number(report.correction, index),
+        "systematic": _number(report.systematic, index),
+        "fidelity": _number(report.fidelity, index),
         "kept": report.kept,
         "symmetries": report.sector.symmetries(notation_of(like)) if report.sector else (),
     }
+
+
+def _number(numbers: np.ndarray | None, index: int) -> float | None:
+    return None if numbers is None or np.isnan(numbers[index]) else float(numbers[index])

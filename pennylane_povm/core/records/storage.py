@@ -25,7 +25,7 @@ from ..files import (
     reading,
 )
 from ..mitigation.proof import SymmetryProof
-from ..mitigation.reference import Reference
+from ..mitigation.reference import References
 from . import mitigation_storage, round_storage
 
 FORMAT = "pennylane-povm record"
@@ -43,18 +43,18 @@ class Contents:
     backend: str | None
     _conditions: Mapping[str, Any] | None = None  # the sampler options that change the readout
     _proof: SymmetryProof = field(default_factory=lambda: SymmetryProof(None))
-    _reference: Reference | None = None
+    _references: References | None = None
     _register: Sequence[Hashable] = ()  # all the device's wires, if it named them
 
     @property
     def _all_rounds(self) -> list[Round]:
-        """Its own, and then those of its reference."""
-        return [*self._rounds, *(self._reference.rounds if self._reference else ())]
+        """Its own, and then those of its references."""
+        return [*self._rounds, *(self._references.rounds if self._references else ())]
 
 
 def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
     """The members of an archive that holds these contents, in a folder if one is named."""
-    rounds, own, reference = contents._all_rounds, len(contents._rounds), contents._reference
+    rounds, own = contents._all_rounds, len(contents._rounds)
     detectors = [measured.detector for measured in rounds]
     calibrations = list(dict.fromkeys(d for d in detectors if isinstance(d, Calibration)))
     entries = [round_storage.to_json(measured, calibrations) for measured in rounds]
@@ -69,8 +69,7 @@ def to_members(contents: Contents, folder: str = "") -> dict[str, bytes]:
         "calibrations": [calibration._to_json() for calibration in calibrations],
         "rounds": entries[:own],
         "conserved": mitigation_storage.conserved_to_json(contents._proof.if_possible()),
-        "reference": reference
-        and {"state": mitigation_storage.state_to_json(reference.state), "rounds": entries[own:]},
+        **mitigation_storage.references_to_json(contents._references, entries[own:]),
     }
     members = {f"{folder}{_HEADER}": json.dumps(header).encode()}
     for index, measured in enumerate(rounds):
@@ -118,8 +117,8 @@ def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
     register = tuple(map(label_from_json, header.get("register", ())))
     if register and not (set(wires) <= set(register) and len(set(register)) == len(register)):
         raise ValueError(f"its device's wires, {register}, are repeated or lack some of {wires}.")
-    reference = header.get("reference") or {"state": None, "rounds": []}
-    entries, own = [*header["rounds"], *reference["rounds"]], len(header["rounds"])
+    further = [entry for each in mitigation_storage.listed(header) for entry in each["rounds"]]
+    entries, own = [*header["rounds"], *further], len(header["rounds"])
     shots = sum(require_count("shots", entry["shots"], least=1) for entry in entries)
     limits.require(len(wires), limits.WIRES, "wires", "The file is too large.")
     limits.require(shots * len(wires), 4 * limits.OUTCOMES, "outcomes", "The file is too large.")
@@ -137,7 +136,7 @@ def from_members(archive: zipfile.ZipFile, folder: str = "") -> Contents:
     proof = SymmetryProof(
         mitigation_storage.conserved_from_json(header.get("conserved"), len(wires))
     )
-    known = mitigation_storage.reference_from_json(reference["state"], rounds[own:], len(wires))
+    known = mitigation_storage.references_from_json(header, rounds[own:], len(wires))
     return Contents(
         wires, rounds[:own], duals, header["backend"], conditions, proof, known, register
     )
