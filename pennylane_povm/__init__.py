@@ -1,6 +1,7 @@
 """Adaptive informationally complete measurements for PennyLane.
 
-Swap the device string for "povm.qubit", or wrap a device or QNode with `with_povm`.
+Swap the device string for "povm.qubit", or wrap a device or QNode with `with_povm`. For Qiskit's
+circuits there is `Estimator`.
 """
 
 from importlib import import_module
@@ -19,6 +20,7 @@ from .core.records.result import Result
 from .core.search.minimum import Minimum
 
 if TYPE_CHECKING:
+    from .estimator.estimator import Estimator
     from .plugin.calibrating import calibrate
     from .plugin.device import with_povm
     from .plugin.estimate import estimate
@@ -31,6 +33,7 @@ __all__ = [
     "Calibration",
     "CalibrationPlan",
     "Dilation",
+    "Estimator",
     "Minimum",
     "POVMWarning",
     "Projective",
@@ -47,6 +50,7 @@ __all__ = [
 
 # A front is imported when it is first used, so that the rest works without its library.
 _FRONTS = {
+    "Estimator": ".estimator.estimator",
     "calibrate": ".plugin.calibrating",
     "estimate": ".plugin.estimate",
     "expval": ".plugin.measurement",
@@ -55,6 +59,7 @@ _FRONTS = {
     "with_povm": ".plugin.device",
 }
 NOTATIONS["pennylane"] = "pennylane_povm.plugin.observables"
+NOTATIONS["qiskit"] = "pennylane_povm.estimator.observables"
 
 
 def __getattr__(name: str) -> Any:

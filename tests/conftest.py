@@ -1,5 +1,6 @@
 import os
 import socket
+import sys
 
 import pytest
 from hypothesis import settings
@@ -11,6 +12,13 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+    parser.addoption("--without-pennylane", action="store_true", help="make its import fail")
+
+
+def pytest_configure(config):
+    if config.getoption("--without-pennylane"):
+        assert "pennylane" not in sys.modules
+        sys.modules.update(dict.fromkeys(["pennylane", "pennylane_qiskit"]))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -19,6 +19,7 @@ LAYERS = [
     *(f"core.{folder}" for folder in CORE.split()),
     "backends",
     "plugin",
+    "estimator",
     "plotting",
     "",
 ]
@@ -37,25 +38,15 @@ print(record.density_matrix(record.wires[0]).value[0, 0].real)
 WITHOUT_PENNYLANE = """
 import sys
 sys.modules.update(dict.fromkeys(["pennylane", "pennylane_qiskit"]))
-import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import Pauli
-from qiskit_aer import AerSimulator
-from pennylane_povm.backends.qiskit.aer import AerSampler
-from pennylane_povm.backends.qiskit.connection import Connection
-from pennylane_povm.backends.qiskit.sampler import QiskitSampler
-from pennylane_povm.core.engine.journal import Journal
-from pennylane_povm.core.povms.request import Request
-from pennylane_povm.core.povms.stage import Stage
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+import pennylane_povm as povm
 circuit = QuantumCircuit(3)
-circuit.append(PauliEvolutionGate(Pauli("XX"), np.pi / 2), [0, 1])
-stages = (Stage("s", np.zeros((1, 1, 3))),) * 3
-for kind in QiskitSampler, AerSampler:
-    sampler = kind(Connection(AerSimulator()))
-    placed = sampler.place(circuit, [2, 1, 0], {})
-    request = Request(placed, stages, np.zeros((1, 3), np.uint8), np.array([20]))
-    print(*sampler.run([request], np.random.default_rng(0), Journal())[0].sum(axis=0))
+circuit.rxx(3.14159, 0, 1)
+for backend in None, FakeManilaV2():
+    [result] = povm.Estimator(backend, seed=1).run([(circuit, "IIZ")], precision=0.05).result()
+    print(result.data.evs, result.metadata["records"][0].estimate(Pauli("IZZ")).value)
 """
 
 
@@ -121,9 +112,9 @@ def test_the_core_estimates_without_pennylane_or_qiskit():
     assert list(map(float, output.split())) == pytest.approx([value, (1 + value) / 2], abs=1e-3)
 
 
-def test_qiskit_circuits_are_sampled_without_pennylane():
+def test_the_estimator_works_without_pennylane():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_PENNYLANE], text=True)
-    assert output.splitlines() == ["0 20 20"] * 2  # by jobs, and from one simulated state
+    assert list(map(float, output.split())) == pytest.approx([-1, 1] * 2, abs=0.15)
 
 
 def test_a_circle_would_be_found(tmp_path):

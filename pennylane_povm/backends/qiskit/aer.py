@@ -20,7 +20,7 @@ from .chip import busy_qubits, indices_of
 from .connection import Connection
 from .noise import is_unused_fake
 from .sampler import QiskitSampler
-from .source import PrepareState
+from .source import PrepareState, state_of
 
 # The transpiler options that leave each wire on a qubit that does not depend on the gates.
 _UNROUTED_OPTIONS = {"basis_gates", "initial_layout", "optimization_level", "seed_transpiler"}
@@ -48,7 +48,7 @@ class AerSampler(QiskitSampler):
     def place(
         self, operations: QuantumCircuit, wires: Sequence[Hashable], ancillas: Ancillas
     ) -> Placed:
-        if len(wires) > MOST_QUBITS or not self._may_omit_first(operations):
+        if len(wires) > MOST_QUBITS or (state := self._state_to_omit(operations)) is None:
             return super().place(operations, wires, ancillas)
         first, *others = operations.data
         rest = QuantumCircuit(operations.qubits)
@@ -59,7 +59,7 @@ class AerSampler(QiskitSampler):
         layout = placed.circuit.layout
         starts = layout.initial_index_layout() if layout else range(rest.num_qubits)
         qubits = tuple(starts[qubit] for qubit in reversed(indices_of(operations, first)))
-        preparation = Preparation(qubits, first.operation.state[None])
+        preparation = Preparation(qubits, state[None])
         placed.circuit.metadata = {"omitted": _Omitted(preparation, (operations, wires, ancillas))}
         return placed
 
@@ -104,17 +104,19 @@ class AerSampler(QiskitSampler):
         self._latest_noise = noise, covered
         return noise
 
-    def _may_omit_first(self, circuit: QuantumCircuit) -> bool:
-        """Whether it starts with a large state, which its gates would make exactly."""
+    def _state_to_omit(self, circuit: QuantumCircuit) -> np.ndarray | None:
+        """Its first state, if Aer's `initialize` or many exact gates would make it."""
         first = circuit.data[0].operation if circuit.data else None
-        if not isinstance(first, PrepareState) or first.num_qubits <= _MOST_COMPILED_WIRES:
-            return False
+        if first is None or (state := state_of(first)) is None:
+            return None
+        if isinstance(first, PrepareState) and first.num_qubits <= _MOST_COMPILED_WIRES:
+            return None
         try:
             self._require_exact_gates(self._noise_for([]))
-            Preparation((), first.state[None]).require_normalised()
+            Preparation((), state[None]).require_normalised()
         except NeedsCircuits:
-            return False
-        return True
+            return None
+        return state
 
     def _require_exact_gates(self, noise: AerNoise) -> None:
         options, target = self.connection.transpiler_options, self._compile_backend.target

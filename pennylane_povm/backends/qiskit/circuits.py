@@ -8,6 +8,7 @@ angles that have been seen to vary.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,8 @@ from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 from pennylane_povm.core.povms.detector import Site
 from pennylane_povm.core.povms.request import Placed, Request
 
-from ..ancillas import Ancillas
-from .chip import IDLE, busy_qubits
+from ..ancillas import Ancillas, allocate_neighbours
+from .chip import IDLE, Chip, Wish, busy_qubits, indices_of
 from .layout import Compiled, Compiler
 from .source import Source, bound, with_short_openings
 
@@ -96,6 +97,33 @@ class CircuitBuilder:
         for share, undone, redone in zip(shares, folds[::2], folds[1::2], strict=True):
             self._append_fold(circuit, undone, redone, share)
         return Placed(known.general.sites, self._with_valid_angles(circuit), variant)
+
+    @cached_property
+    def target(self) -> Any:
+        """The backend's instructions. Aer would list them anew each time."""
+        return self._backend.target
+
+    def fits(self, circuit: QuantumCircuit) -> bool:
+        """Whether the backend runs each gate on the very qubits that the circuit has it on."""
+        target, gates = self.target, {(i.name, indices_of(circuit, i)) for i in circuit.data}
+        if isinstance(self._backend, AerSimulator) and target.build_coupling_map() is None:
+            # It leaves out idle qubits, so the circuit may be as wide as a whole chip.
+            return all(name == "barrier" or name in target for name, _ in gates)
+        return circuit.num_qubits <= target.num_qubits and all(
+            gate[0] == "barrier" or target.instruction_supported(*gate) for gate in gates
+        )
+
+    def as_it_is(
+        self, circuit: QuantumCircuit, measured: Mapping[Hashable, int], ancillas: Ancillas
+    ) -> Placed:
+        """A circuit that `fits`, with a free neighbour for each wire that needs an ancilla."""
+        neighbours = {}
+        if ancillas:
+            chip = Chip(self.target)
+            anywhere = Wish(np.ones(chip.size, bool), np.ones((chip.size,) * 2, bool))
+            neighbours = chip.free_neighbours(circuit, dict.fromkeys(measured.values(), anywhere))
+        sites = allocate_neighbours(measured, ancillas, neighbours)
+        return Placed(sites, self._with_valid_angles(circuit))
 
     def recompile(self) -> bool:
         """Merge the gates whose angles never varied, where `place` has seen something new."""

@@ -16,6 +16,7 @@ class Connection:
         runtime_options: those of Runtime's `SamplerV2`, as nested dictionaries.
         run_options: the keywords for a simulator's `run`.
         compile_backend: the backend to compile for, if it is another.
+        keeps_native: whether a circuit that fits the backend is run as it is, on its own qubits.
     """
 
     backend: Any
@@ -24,6 +25,7 @@ class Connection:
     transpiler_options: Mapping[str, Any] = field(default_factory=dict)
     run_options: Mapping[str, Any] = field(default_factory=dict)
     compile_backend: Any = None
+    keeps_native: bool = False
 
     @property
     def overrides(self) -> dict[str, Any]:

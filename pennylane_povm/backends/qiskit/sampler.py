@@ -64,6 +64,11 @@ class QiskitSampler(Sampler):
         model = self.connection.simulator_options.get("noise_model")
         return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
 
+    @property
+    def native_gates(self) -> set[str]:
+        """The names of the instructions that the backend runs."""
+        return set(self._builder.target.operation_names)
+
     def noise_key(self) -> Hashable:
         return (noise_key(self.connection), self._compiler_key()) if self._local else None
 
@@ -73,7 +78,10 @@ class QiskitSampler(Sampler):
         measured: dict[Hashable, Any] = {
             wire: self._labels.index(wire) if self._labels else wire for wire in wires
         }
-        placed = self._builder.place(operations, measured, ancillas, self.preferred)
+        if self.connection.keeps_native and self._builder.fits(operations):
+            placed = self._builder.as_it_is(operations, measured, ancillas)
+        else:
+            placed = self._builder.place(operations, measured, ancillas, self.preferred)
         self._service.check(placed.circuit)
         return placed
 

@@ -18,21 +18,43 @@ from qiskit.synthesis import two_qubit_cnot_decompose
 from .chip import indices_of
 
 _LEAST_FIDELITY = 1 - 1e-10  # of a prepared state, whose values are then right to 2 parts in 10⁵
+_STATE_DIGITS = 8  # rounding to them removes the noise that a diagonalisation leaves
 
 
 class PrepareState(Gate):
     """Takes |0…0⟩ to a state, by gates whose structure hardly depends on it.
 
     Args:
-        gates: makes those gates, which is put off because they double with each qubit.
+        gates: makes those gates, which is put off because they double with each qubit. Without
+            it they are Qiskit's, whose structure does depend on the state.
     """
 
-    def __init__(self, state: np.ndarray, gates: Callable[[], QuantumCircuit]) -> None:
+    def __init__(
+        self, state: np.ndarray, gates: Callable[[], QuantumCircuit] | None = None
+    ) -> None:
         super().__init__("prepare_state", len(state).bit_length() - 1, [])
         self.state, self._gates = state, gates
 
     def _define(self) -> None:
-        self.definition = self._gates()
+        if self._gates is not None:
+            self.definition = self._gates()
+        elif gates := _synthesised(self.state) or _synthesised(self.state.round(_STATE_DIGITS)):
+            self.definition = gates
+        else:
+            raise ValueError(
+                "Qiskit's gates for this state do not make it, as happens with tiny amplitudes. "
+                "Set those to zero, or prepare the state with gates of your own."
+            )
+
+
+def state_of(operation: Any) -> np.ndarray | None:
+    """The vector that an instruction makes of |0…0⟩, if it was given one."""
+    if isinstance(operation, PrepareState):
+        return operation.state
+    if operation.name not in ("initialize", "state_preparation"):
+        return None
+    is_vector = len(operation.params) == 2**operation.num_qubits  # and no label or number
+    return np.array(operation.params, complex) if is_vector else None
 
 
 class _Step(NamedTuple):

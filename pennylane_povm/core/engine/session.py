@@ -276,8 +276,9 @@ class Session:
         """Leave a failed call's work within reach, and say so."""
         if (finished := sum(r.rounds for r in self.latest.records)) or self.latest.job_ids:
             error.add_note(
-                f"The POVM device's `records` keep {finished} finished rounds, and its `job_ids` "
-                f"the jobs that were sent: {', '.join(self.latest.job_ids) or 'none'}."
+                f"The `records` of the POVM device, or of the Estimator's job, keep {finished} "
+                "finished rounds, and its `job_ids` the jobs that were sent: "
+                f"{', '.join(self.latest.job_ids) or 'none'}."
             )
         if store.sites and not store.is_durable:
             self._unfinished.put(key, store)

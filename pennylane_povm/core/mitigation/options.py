@@ -60,7 +60,7 @@ def _checked_symmetries(symmetries: Any) -> Any:
         try:
             notation_of(pair[0])
         except TypeError:
-            raise TypeError(f"{form}, but {pair[0]!r} is no PennyLane operator.") from None
+            raise TypeError(f"{form}, but {pair[0]!r} is no operator.") from None
         if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"{form}, but the eigenvalue {pair[1]!r} is no real number.")
     return tuple(map(tuple, symmetries)) or None  # the user's list may change later

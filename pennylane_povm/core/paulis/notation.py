@@ -30,7 +30,8 @@ def notation_of(observable: Any) -> Notation:
     if isinstance(observable, Mapping):
         return labels
     raise TypeError(
-        f"An observable must be a PennyLane operator or a dict of Pauli labels, got {observable!r}."
+        "An observable must be a PennyLane operator, a Qiskit operator or a dict of Pauli labels, "
+        f"got {observable!r}."
     )
 
 

@@ -156,8 +156,8 @@ class Record(storage.Contents):
         """A `Result` for one observable, or a list of them for a list. No shots are spent.
 
         Args:
-            observables: PennyLane operators, or dicts such as `{"XZI": 0.5}` with a letter for each
-                of the record's `wires`.
+            observables: PennyLane operators; Qiskit's, whose qubit q is wire q; or dicts such as
+                `{"XZI": 0.5}` with a letter for each of the record's `wires`.
             duals: "learned" or "canonical", instead of the record's own.
             covariance: return `(results, matrix)`, with the covariances of the values.
             executor: anything with the `submit` of `concurrent.futures`, to spread the work.

@@ -13,7 +13,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pennylane as qml
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.quantum_info import Statevector
@@ -92,6 +91,8 @@ class Cloud:
         return self._backend
 
     def device(self, wires=2, backend=None, **options):
+        import pennylane as qml  # the Estimator's tests must run without it
+
         backend, options = backend or self.backend(), {"seed": 1, **options}
         return qml.device(
             "povm.qubit", wires=wires, device="qiskit.remote", backend=backend, **options

@@ -1,0 +1,144 @@
+"""`povm.Estimator`: Qiskit's `BaseEstimatorV2` on the POVM engine."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.providers import BackendV2
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import Session as RuntimeSession
+
+from ..backends.qiskit.aer import AerSampler
+from ..backends.qiskit.aer_noise import is_plain_simulator
+from ..backends.qiskit.connection import Connection
+from ..backends.qiskit.sampler import QiskitSampler
+from ..core.calibration.calibration import Calibration
+from ..core.checks import require_count, require_number
+from ..core.engine.options import OPTION_NAMES, Options
+from ..core.engine.plan import Plan
+from ..core.engine.sampler import Workload
+from ..core.engine.session import Session
+from .job import EstimatorJob
+from .pubs import PubProblems
+
+
+class Estimator(BaseEstimatorV2):
+    """A Qiskit estimator that measures adaptive POVMs until its error bars reach the precision.
+
+    All the observables of a parameter set share their shots, and all the circuits of a call share
+    their jobs and readout calibration. A circuit that fits the backend is run as it is, and any
+    other is compiled. docs/qiskit.md has the details.
+
+    Args:
+        backend: an IBM backend, a fake one, an `AerSimulator` or another `BackendV2`; or Runtime's
+            `Session` or `Batch`. By default it is a noiseless simulator.
+        default_precision: the standard error to reach where neither a pub nor `run` names one.
+        max_shots: the most measurement shots for each parameter set. Calibration and references
+            come on top, and `plan` shows the most that a call may cost in all.
+        seed: anything that NumPy's `default_rng` takes. It also seeds a simulator's shots.
+        runtime_options: those of Runtime's `SamplerV2`, as nested dictionaries.
+        **options: `family`, `adapt`, `duals`, `calibrate`, `shots_per_setting`, `circuits`,
+            `symmetries` and `reference`, as for the PennyLane device, with Qiskit's operators.
+
+    Raises:
+        TypeError: if `backend` is none of the above, or an option is unknown.
+        ValueError: if an option has a bad value.
+
+    Example:
+        >>> from qiskit.circuit.library import real_amplitudes
+        >>> from qiskit.quantum_info import SparsePauliOp
+        >>> pub = real_amplitudes(2, reps=1), SparsePauliOp(["ZI", "XX"]), [0.1, 0.2, 0.3, 0.4]
+        >>> data = Estimator(seed=1).run([pub], precision=0.005).result()[0].data
+        >>> print(f"{data.evs:.1f}", data.stds <= 0.005)
+        1.1 True
+    """
+
+    def __init__(
+        self,
+        backend: Any = None,
+        *,
+        default_precision: float = 0.01,
+        max_shots: int = 1_000_000,
+        seed: Any = None,
+        runtime_options: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.default_precision = require_number("default_precision", default_precision, above=0)
+        self.max_shots = require_count("max_shots", max_shots, least=1)
+        if unknown := [name for name in options if name not in OPTION_NAMES]:
+            raise TypeError(
+                f"Unknown options {unknown}; known are default_precision, max_shots, "
+                f"runtime_options, {', '.join(OPTION_NAMES)}."
+            )
+        connection = _connection(backend, runtime_options or {})
+        self._sampler = (AerSampler if is_plain_simulator(connection) else QiskitSampler)(
+            connection
+        )
+        self._session = Session(
+            self._sampler, Options(**options), np.random.default_rng(seed), None
+        )
+        self._queue = ThreadPoolExecutor(1)  # calls keep their order, and so their random numbers
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_queue": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _queue=ThreadPoolExecutor(1))
+
+    @property
+    def backend(self) -> Any:
+        """Where the circuits run."""
+        return self._sampler.connection.backend
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration in use."""
+        return self._session.calibrator.calibration
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EstimatorJob:
+        """Start to estimate, and return at once.
+
+        Args:
+            pubs: tuples `(circuit, observables, parameter_values, precision)`, whose last two
+                entries are optional. Observables and parameter values broadcast.
+            precision: the standard error to reach, for the pubs that name none.
+
+        Returns:
+            A job. Its `result()` has a `PubResult` for each pub, with `data.evs`, `data.stds`, and
+            `metadata` on shots, records and reliability. A `POVMWarning` says if `stds` missed
+            the precision.
+
+        Raises:
+            ValueError, TypeError: if a pub is malformed. What only compiling can show is raised by
+                the job's `result()`, but also before any shot is spent.
+        """
+        return EstimatorJob(self._session, self._read(pubs, precision), self._queue)
+
+    def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Plan:
+        """What `run` would cost if every parameter set took `max_shots`. Nothing is sent.
+
+        Returns:
+            The `jobs`, `circuits`, `shots`, `calibration_shots`, `reference_shots` and IBM's billed
+            `seconds`, with the `rounds`, `qubits` and `symmetries`.
+
+        Raises:
+            ValueError, TypeError: whatever is wrong with a pub, including what compiling shows.
+        """
+        problems = [problem for pub in self._read(pubs, precision) for problem in pub.problems]
+        return self._session.forecast(problems, Workload())
+
+    def _read(self, pubs: Iterable[Any], precision: float | None) -> list[PubProblems]:
+        precision = self.default_precision if precision is None else precision
+        shared = self._session.options, self.max_shots, self._sampler.native_gates
+        return [PubProblems(EstimatorPub.coerce(pub, precision), *shared) for pub in pubs]
+
+
+def _connection(mode: Any, runtime_options: Mapping[str, Any]) -> Connection:
+    backend, session = (mode._backend, mode) if isinstance(mode, RuntimeSession) else (mode, None)
+    backend = AerSimulator() if mode is None else backend
+    if not isinstance(backend, BackendV2):
+        raise TypeError(f"backend must be a Qiskit backend, a Session or a Batch, got {mode!r}.")
+    return Connection(backend, session, runtime_options, keeps_native=True)
