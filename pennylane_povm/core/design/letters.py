@@ -4,7 +4,8 @@ import numpy as np
 
 from ..compute import kernel
 from ..estimation.coverage import watchers
-from ..paulis.sums import find_mismatches, pack, unpack
+from ..paulis.algebra import coefficient_matrix
+from ..paulis.sums import PauliSums, find_mismatches, pack, unpack
 
 _MOVES = 3  # of one setting in a sweep; few settings find more
 _CANDIDATES = 40  # terms to try for each move; twice as many gain nothing
@@ -25,6 +26,15 @@ def sorted_insertion(letters: np.ndarray, sizes: np.ndarray, passes: int = 0) ->
         ranks = rng.random(len(settings)) - np.count_nonzero(settings, axis=1)
         order = order[np.argsort(ranks[group_of] * rng.choice([1, -1]), kind="stable")]
     return settings
+
+
+def grouped_cost(sums: PauliSums) -> float:
+    """Shots × the summed variance under sorted insertion, if all the terms were mere noise."""
+    strings, matrix = coefficient_matrix(sums)
+    squares = matrix.power(2).sum(axis=0)
+    order = np.argsort(-squares, kind="stable")
+    _, group_of = _insert(strings[order])
+    return float(np.sqrt(np.bincount(group_of, squares[order])).sum() ** 2)
 
 
 def exchange(

@@ -1,9 +1,12 @@
 """Products of Pauli sums."""
 
+from typing import Any
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from .. import limits
-from .sums import PauliSums, multiply_strings
+from .sums import PauliSums, multiply_strings, unique_rows
 
 _ROUNDING = 1e-11  # of the largest coefficient: what is left of terms that cancel
 # Of the largest product of two coefficients. Hamiltonians are often stored to eight digits.
@@ -101,3 +104,27 @@ def applied(string: np.ndarray, vector: np.ndarray) -> np.ndarray:
         np.moveaxis(tensor, wire, 0)[1:] *= -1
     flipped = np.flip(tensor, tuple(np.flatnonzero((string == 1) | (string == 2))))
     return 1j ** np.count_nonzero(string == 2) * flipped.ravel()
+
+
+def commutators(sums: PauliSums, other: PauliSums) -> PauliSums:
+    """i[O, F] for each observable O, and a single F."""
+    left, right = np.nonzero(anticommute(sums.letters, other.letters))
+    letters, phases = multiply_strings(sums.letters[left], other.letters[right])
+    coefficients = -2 * phases.imag * sums.coefficients[left] * other.coefficients[right]
+    return collected(letters, coefficients, sums.owners[left], len(sums))
+
+
+def coefficient_matrix(sums: PauliSums) -> tuple[np.ndarray, csr_array]:
+    """The distinct strings, and each observable's coefficients (observables, strings)."""
+    first, index = unique_rows(0 * sums.owners, sums.letters)
+    shape = len(sums), len(first)
+    return sums.letters[first], csr_array((sums.coefficients, (sums.owners, index)), shape)
+
+
+def combined(weights: Any, sums: PauliSums) -> PauliSums:
+    """A linear combination of the observables for each row of `weights`."""
+    strings, matrix = coefficient_matrix(sums)
+    product = (csr_array(weights) @ matrix).tocoo()
+    owners, constants = product.row.astype(np.int64), weights @ sums.constants
+    found = PauliSums(strings[product.col], product.data, owners, constants)
+    return found.select(np.abs(found.coefficients) > _ROUNDING * found.largest[owners])

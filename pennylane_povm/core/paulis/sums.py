@@ -69,6 +69,16 @@ class PauliSums:
             self.letters[terms], self.coefficients[terms], self.owners[terms], self.constants
         )
 
+    def only(self, observable: int) -> "PauliSums":
+        """One of the observables."""
+        own = self.select(self.owners == observable)
+        return replace(own, owners=0 * own.owners, constants=self.constants[[observable]])
+
+    @cached_property
+    def squared_norms(self) -> np.ndarray:
+        """The sum of each observable's squared coefficients."""
+        return np.bincount(self.owners, self.coefficients**2, len(self))
+
     @cached_property
     def largest(self) -> np.ndarray:
         """The size of each observable's largest coefficient."""
