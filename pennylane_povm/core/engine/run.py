@@ -186,8 +186,9 @@ class Run:
         return designs
 
     def _context(self, portion: Portion, past: WarmStart) -> RoundContext:
-        # Tilting takes a second for each circuit, which the many of a gradient would not repay.
-        may_tilt = len(self.tasks) == 1 and self._calibrator.has_model(self.sites)
+        # Tilting takes a second, which the circuits of a gradient or a search would not repay.
+        is_single = len(self.tasks) == 1 and self._schedule.has_rounds
+        may_tilt = is_single and self._calibrator.has_model(self.sites)
         later, patient = portion.step.later * portion.repeats, self._schedule.is_patient
         return RoundContext(
             past.rounds, portion.shots, later, portion.unit, past.distance, may_tilt, patient

@@ -243,6 +243,8 @@ class Session:
         memory, warm_starts = self._memory(tasks[0]), [WarmStart()] * len(tasks)
         if not _starts_cold(tasks[0].problem.schedule, store):
             warm_starts = memory.warm_starts([task.problem.circuit for task in tasks])
+        if earlier := tasks[0].problem.earlier:
+            warm_starts = [WarmStart(earlier)] * len(tasks)
         return kind(tasks, memory.planner, warm_starts, calibrator, store, seed, job_shots)
 
     def _memory(self, task: Task) -> Memory:

@@ -166,7 +166,8 @@ class Setup:
     ) -> Task:
         mitigator, circuit = self._mitigator(problem.mitigation), problem.circuit
         proof = mitigator.proof(circuit)
-        plain = Estimator(problem.sums, self.options.duals, problem.targets)
+        is_step = not problem.schedule.has_rounds  # of a search, which always needs covariances
+        plain = Estimator(problem.sums, self.options.duals, problem.targets, is_step)
         keeps_sector = mitigator.keeps_sector(circuit, proof)
         estimator, sector = mitigator.projected(plain, proof, circuit.wires), None
         if isinstance(estimator, Projected):

@@ -86,6 +86,8 @@ class Estimator:
 
     def joint(self, rounds: Sequence[Round]) -> Statistics:
         """As `final`, but always with covariances."""
+        if self._covariance:
+            return self.final(rounds)
         if len(self.sums) == 1:
             final = self.final(rounds)
             return replace(final, covariance=np.diag(final.variance))
