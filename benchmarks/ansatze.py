@@ -1,8 +1,8 @@
 """Variational problems, with the best energy that their ansatz can reach."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pennylane as qml
@@ -116,6 +116,30 @@ def redundant() -> Variational:
     return Variational(chain("H H", 0.9), ansatz, lambda seed: np.zeros((1, 6)))
 
 
+def template(name: str, hamiltonian, electrons: int) -> Variational:
+    """One of PennyLane's chemistry templates, from the Hartree-Fock state."""
+    wires = range(len(hamiltonian.wires))
+    state = qml.qchem.hf_state(electrons, len(wires))
+    singles, doubles = qml.qchem.excitations(electrons, len(wires))
+    shape = (len(singles) + len(doubles),)
+    if name == "AllSinglesDoubles":
+        ansatz = partial(qml.AllSinglesDoubles, hf_state=state, singles=singles, doubles=doubles)
+    elif name == "UCCSD":
+        ones, twos = qml.qchem.excitations_to_wires(singles, doubles)
+        ansatz = partial(qml.UCCSD, s_wires=ones, d_wires=twos, init_state=state)
+    else:
+        ansatz, shape = (
+            partial(qml.GateFabric, init_state=state),
+            qml.GateFabric.shape(2, len(wires)),
+        )
+    return Variational(hamiltonian, partial(ansatz, wires=wires), lambda seed: np.zeros(shape))
+
+
+def deep_layers(sites: int = 6, layers: int = 4) -> Variational:
+    """Too deep for commutators: the shared angles on a longer chain."""
+    return replace(shared_angles(sites, layers), tolerance=0.03)
+
+
 _COMPARED = {
     "H2": lambda: molecule(chain("H H", 0.74), 2, 1),
     "H3+": lambda: molecule(chain("H H H", 0.9, charge=1), 2, 4),
@@ -128,7 +152,14 @@ _BUILT_IN = {
     "H4 stretched": lambda: molecule(chain("H H H H", 1.4), 4, 12),
     "H6": lambda: molecule(chain("H H H H H H", 1.3), 6, 8),
     "BeH2": lambda: molecule(chain("H Be H", 1.33), 6, 6),
-    "H2 redundant": redundant,
+    "H2 kUpCCGSD": redundant,
+    "H2 GateFabric": lambda: template("GateFabric", chain("H H", 0.74), 2),
+    "H3+ UCCSD": lambda: template("UCCSD", chain("H H H", 0.9, charge=1), 2),
+    "H4 all": lambda: template("AllSinglesDoubles", chain("H H H H", 1.0), 4),
+    "H4 all at 1.8": lambda: template("AllSinglesDoubles", chain("H H H H", 1.8), 4),
+    "LiH all": lambda: template("AllSinglesDoubles", chain("Li H", 1.6), 4),
+    "Ising 8": lambda: ising_chain(8, 2),
+    "Ising deep": deep_layers,
     "Ising shared": shared_angles,
 }
 NAMES, COMPARED = tuple(_BUILT_IN), tuple(_COMPARED)

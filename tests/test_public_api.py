@@ -69,7 +69,7 @@ def test_released_members():
         "device": device,
         "plan": povm.plan(circuit)(2.5),
         "result": result,
-        "minimum": povm.minimize(circuit, 2.5, 0.1),
+        "minimum": povm.minimize(circuit, 2.5, 0.1, final_shots=10_000),
         "record": result.record,
         "matrix": result.record.density_matrix([0]),
         "calibration": device.calibration,

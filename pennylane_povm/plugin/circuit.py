@@ -79,7 +79,7 @@ class PennyLaneCircuit(Circuit):
 
     def gates(self) -> Iterator[Gate]:
         with unrecorded():
-            return iter([_gate(op, self.wires) for op in _elementary(self.operations)])
+            return iter(described(self.operations, self.wires))
 
     @unrecorded()
     def state_vector(self) -> np.ndarray | None:
@@ -106,6 +106,11 @@ class PennyLaneCircuit(Circuit):
 
     def former_description(self) -> tuple[Any, Any]:
         return self.operations, former_structure(self.operations)
+
+
+def described(operations: Operations, wires: Sequence[Hashable]) -> list[Gate]:
+    """The operations as the core's gates, without noise."""
+    return [_gate(op, wires) for op in _elementary(operations)]
 
 
 def unfolded(op: Operator) -> Operator:

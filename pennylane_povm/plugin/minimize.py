@@ -1,6 +1,6 @@
 """`povm.minimize`: a whole VQE, with nothing to tune."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import pennylane as qml
@@ -9,6 +9,7 @@ from ..core.checks import require_number
 from ..core.files import PathLike
 from ..core.search.descent import Descent
 from ..core.search.minimum import Minimum
+from ..core.search.search import Search
 from .objective import QNodeObjective
 
 
@@ -17,10 +18,11 @@ def minimize(
     x0: Any,
     tolerance: float = 1.6e-3,
     *,
-    args: Sequence[Any] = (),
+    args: Any = (),
     final_shots: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    callback: Callable[[Any], Any] | None = None,
 ) -> Minimum:
     """Search from `x0` until the energy is likely within `tolerance` of the local minimum.
 
@@ -29,20 +31,27 @@ def minimize(
     Args:
         qnode: on a POVM device. It takes the parameters first, and returns one expectation value.
         x0: a number, or an array of any shape.
-        args: the QNode's further arguments, which stay fixed.
+        tolerance: in the observable's units.
+        args: the QNode's further arguments, which stay fixed. A single one needs no tuple.
         final_shots: for the energy at the end. By default enough for an error of half the
             tolerance, but no more than the search took.
         checkpoint: a file that is updated after each step. If it exists, the search resumes, and
             may have another cap and tolerance.
         progress: whether to show a progress bar. By default, long runs show one in a terminal
             or a notebook.
+        callback: is called after each step with the new parameters. As in SciPy, an argument named
+            `intermediate_result` gets the step's entry of `Minimum.history` instead, and raising
+            `StopIteration` ends the search.
+
+    Returns:
+        A `Minimum`. If it has not `converged`, a `POVMWarning` says why.
+
+    Raises:
+        ValueError: before any shot, if the QNode does not return one expectation value, if its
+            energy has no known form in the parameters, or if its shots are too few for one step.
+            Any error that ends a search later, such as a failed job, has the best point as `x`.
     """
     tolerance = require_number("tolerance", tolerance, above=0)
-    objective = QNodeObjective(qnode, x0, args)
-    if qnode.shots.num_copies != 1:
-        raise ValueError(
-            "povm.minimize needs one number of shots, which caps the whole search: use "
-            f"qml.set_shots. The QNode has {qnode.shots}."
-        )
-    descent = Descent(objective, tolerance, checkpoint)
-    return descent.run(qnode.shots.total_shots, final_shots, progress)
+    objective = QNodeObjective(qnode, x0, args if isinstance(args, tuple | list) else (args,))
+    descent = Descent(objective, Search(objective.start, tolerance), checkpoint)
+    return descent.run(qnode.shots.total_shots, final_shots, progress, callback)

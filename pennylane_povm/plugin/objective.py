@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -11,96 +11,80 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..core.engine.outcome import further_shots
+from ..core.engine.outcome import Outcome, further_shots
+from ..core.engine.problem import Problem
 from ..core.engine.schedule import OneRound
 from ..core.engine.store import Store
 from ..core.engine.tasks import Task
 from ..core.estimation.propagation import differences, propagate
 from ..core.estimation.statistics import Statistics
 from ..core.records.result import Result
-from ..core.search.descent import Measure
+from ..core.search.generators import Gates
+from ..core.search.objective import Point
 from ..core.search.rules import Rule
 from ..core.search.stencil import Energies, Stencil
 from .ansatz import Ansatz
-from .batch import TapeResults
+from .batch import TapeBatch, TapeResults
 from .measurement import observable_of
 from .outputs import Outputs
 from .qnodes import Call, povm_device, read_tape
-from .vanishing import without_vanishing
 
 _NUDGE = 0.1  # of a parameter that starts where it moves no gate, as x does in x² at 0
 _DIFFERENCE = 1e-4  # relative, to differentiate post-processing in double precision
 
 
-class QNodeObjective:
-    """A search's `Objective`, from a QNode that takes the parameters first."""
+class QNodeRunner:
+    """Measures tapes as a QNode would, with its transforms and on its device."""
 
-    def __init__(self, qnode: qml.QNode, x0: Any, args: Sequence[Any]) -> None:
-        self._device, self._qnode = povm_device(qnode, "minimize"), copy.copy(qnode)
-        self._like, self._args, self.x0 = x0, args, _as_numbers(x0)
+    def __init__(self, qnode: qml.QNode, caller: str) -> None:
+        self._device, self._qnode = povm_device(qnode, caller), copy.copy(qnode)
         self.session = self._device.engine
-        self._free = list(range(self.x0.size))
-        flat = self.x0.ravel()
-        ansatz = Ansatz(self._construct, flat)
-        if idle := [index for index in self._free if index not in ansatz.rules]:
-            nudged = flat + _NUDGE * np.isin(self._free, idle)
-            self._free = list(Ansatz(self._construct, nudged).rules)
-            flat = nudged
-        if not self._free:
-            raise ValueError("No gate of the circuit depends on the parameters x0.")
-        self.start = flat[self._free]
-        # Away from the start, where many angles are 0 whichever parameter they belong to.
-        call = self._read(self._construct(self.start + _NUDGE * np.sin(1 + np.cumsum(self._free))))
-        self.tasks: Sequence[Task] = self._prepare(call)
-        _output(call, np.linspace(0.9, 0.5, sum(len(task.problem.sums) for task in self.tasks)))
-        # A transform may change the gates that the proof is about, and a projection chooses its
-        # sector by the observable, which must then stay whole.
-        transformed = self._qnode.compile_pipeline or hasattr(self._device, "transform")
-        self._may_drop_terms = not (transformed or self.session.options.mitigation)
+        self.is_transformed = bool(qnode.compile_pipeline) or hasattr(self._device, "transform")
+        if qnode.shots.num_copies != 1:
+            raise ValueError(
+                f"povm.{caller} needs one number of shots, which caps the whole search: use "
+                f"qml.set_shots. The QNode has {qnode.shots}."
+            )
 
-    def near(self, x: np.ndarray) -> tuple[list[Rule], Measure]:
-        """The rules near `x`, and a measurement of only the terms that may have a value."""
-        ansatz = Ansatz(self._construct, x)
-        if len(ansatz.rules) < len(x):
-            raise ValueError(f"Some parameters no longer move any gate at {self.parameters(x)}.")
-        if self._may_drop_terms:
-            [task] = self._prepare(self._read(ansatz.anywhere()))
-            if (kept := without_vanishing(task)) is not None:
-                ansatz.measure_instead(kept)
-        return list(ansatz.rules.values()), partial(self._measure, ansatz)
+    def construct(self, args: Sequence[Any], shots: int = 1) -> QuantumScript:
+        """The QNode's tape, as plain gates."""
+        tape = self._qnode.construct(tuple(args), {})
+        tape = QuantumScript(tape.operations, tape.measurements, shots)  # `copy` is slow on sums
+        if tape.batch_size == 1:  # an array of one angle
+            [tape], _ = qml.transforms.broadcast_expand(tape)
+        if any(isinstance(op, qml.measurements.MidMeasureMP) for op in tape.operations):
+            [tape], _ = qml.defer_measurements(tape, allow_postselect=False)
+        return tape
 
-    def parameters(self, x: np.ndarray) -> Any:
-        """All the parameters, as an array of the shape and library of `x0`."""
-        full = self.x0.copy()
-        full.flat[self._free] = x
-        if qml.math.get_interface(self._like) == "numpy":
-            return full[()]
-        return qml.math.convert_like(full, self._like)
+    def tasks(self, tape: QuantumScript) -> list[Task]:
+        """Its circuits, checked and placed. Raises unless they give one energy."""
+        call = self._read(tape)
+        tasks = self.session.prepare(self._device.batch(call.tapes, call.config).problems)
+        _output(call, np.linspace(0.9, 0.5, sum(len(task.problem.sums) for task in tasks)))
+        return tasks
 
-    def estimate(self, x: np.ndarray, shots: int, store: Store | None) -> Result:
-        """The energy at `x`, as `povm.estimate` would give it."""
-        call = self._read(self._construct(x, shots))
+    def batch(self, tape: QuantumScript) -> TapeBatch:
+        """Its circuits, ready to be measured."""
+        call = self._read(tape)
+        return self._device.batch(call.tapes, call.config)
+
+    def estimate(self, tape: QuantumScript, store: Store | None) -> Result:
+        """Its energy, as `povm.estimate` would give it."""
+        call = self._read(tape)
         answers = self._device.batch(call.tapes, call.config).measure(store)
         outputs = Outputs(call, answers, answers.values).with_results(lambda result: result)
         return qml.pytrees.flatten(outputs)[0][0]
 
-    def _measure(
-        self, ansatz: Ansatz, stencil: Stencil, store: Store | None
+    def energies(
+        self, tapes: Sequence[QuantumScript], store: Store | None
     ) -> tuple[Energies, dict[str, int]]:
-        points = map(ansatz.displaced, stencil.displacements, stencil.shots.tolist())
-        calls = list(map(self._read, points))
-        tapes = [tape for call in calls for tape in call.tapes]
-        outcomes = self._device.batch(tapes, calls[0].config, OneRound).measure(store).outcomes
+        """Those of many tapes from one round, and the further shots by kind."""
+        calls = list(map(self._read, tapes))
+        made = [tape for call in calls for tape in call.tapes]
+        outcomes = self._device.batch(made, calls[0].config, OneRound).measure(store).outcomes
         stream = (outcome.statistics for outcome in outcomes)
         energies = [_energy(call, list(islice(stream, len(call.tapes)))) for call in calls]
         return Energies.of(energies), further_shots(outcomes)
-
-    def _prepare(self, call: Call) -> list[Task]:
-        return self.session.prepare(self._device.batch(call.tapes, call.config).problems)
-
-    def _construct(self, x: np.ndarray, shots: int = 1) -> QuantumScript:
-        tape = self._qnode.construct((self.parameters(x), *self._args), {})
-        return QuantumScript(tape.operations, tape.measurements, shots)  # `copy` is slow on sums
 
     def _read(self, tape: QuantumScript) -> Call:
         call = read_tape(self._qnode, tape)
@@ -111,6 +95,83 @@ class QNodeObjective:
                     f"values, but they made {made.measurements} with {made.shots}."
                 )
         return call
+
+
+class TapeNeighbourhood:
+    """A search's `Neighbourhood`, from a tape and the way that its gates move."""
+
+    def __init__(self, runner: QNodeRunner, tape: QuantumScript, ansatz: Ansatz) -> None:
+        self._runner, self._tape, self._ansatz = runner, tape, ansatz
+        self.rules: Sequence[Rule] = ansatz.rules
+        self.idle, self._batch = ansatz.idle, runner.batch(tape)
+        self.problem = None if runner.is_transformed else self._batch.problems[0]
+
+    @cached_property
+    def gates(self) -> Gates:
+        """The circuit for the core."""
+        return self._ansatz.described(self._batch.problems[0].circuit.wires)
+
+    def measure(self, problem: Problem, store: Store | None) -> Outcome:
+        """Measure other observables of the tape's circuit, on the device's account."""
+        self._batch.problems = [problem]
+        return self._batch.measure(store).outcomes[0]
+
+    def measure_shifted(
+        self, stencil: Stencil, store: Store | None
+    ) -> tuple[Energies, dict[str, int]]:
+        """The energies at displacements, and the further shots by kind."""
+        tapes = [
+            QuantumScript(self._ansatz.displaced(move), self._tape.measurements, shots)
+            for move, shots in zip(stencil.displacements, stencil.shots.tolist(), strict=True)
+        ]
+        return self._runner.energies(tapes, store)
+
+
+class QNodeObjective:
+    """A search's `Objective`, from a QNode that takes the parameters first.
+
+    Attributes:
+        start: the parameters that move a gate.
+    """
+
+    def __init__(self, qnode: qml.QNode, x0: Any, args: Sequence[Any]) -> None:
+        self._runner = QNodeRunner(qnode, "minimize")
+        self._like, self._args, self._x0 = x0, args, _as_numbers(x0)
+        self.session, self.identity = self._runner.session, {"x0": self._x0.tolist()}
+        self._free, flat = np.arange(self._x0.size), self._x0.ravel()
+        if (idle := Ansatz.of(self._construct, flat).idle).any():
+            flat = flat + _NUDGE * idle
+            self._free = np.flatnonzero(~Ansatz.of(self._construct, flat).idle)
+        if not len(self._free):
+            raise ValueError("No gate of the circuit depends on the parameters x0.")
+        self.start = flat[self._free]
+        # Away from the start, where many angles are 0 whichever parameter they belong to.
+        aside = _NUDGE * np.sin(1 + np.cumsum(self._free))
+        try:
+            self.tasks: Sequence[Task] = self._runner.tasks(self._construct(self.start + aside))
+        except ValueError:  # the start may lie near the edge of where the circuit is defined
+            self.tasks = self._runner.tasks(self._construct(self.start))
+
+    def near(self, point: Point) -> TapeNeighbourhood:
+        """The circuit near the point."""
+        ansatz = Ansatz.of(self._construct, point.x)
+        return TapeNeighbourhood(self._runner, self._construct(point.x), ansatz)
+
+    def parameters(self, point: Point) -> Any:
+        """All the parameters, as an array of the shape and library of `x0`."""
+        full = self._x0.copy()
+        full.flat[self._free] = point.x
+        if qml.math.get_interface(self._like) == "numpy":
+            return full[()]
+        return qml.math.convert_like(full, self._like)
+
+    def estimate(self, point: Point, shots: int, store: Store | None) -> Result:
+        """The energy at the point."""
+        return self._runner.estimate(self._construct(point.x, shots), store)
+
+    def _construct(self, x: np.ndarray, shots: int = 1) -> QuantumScript:
+        with np.errstate(invalid="ignore", divide="ignore"):  # the search steps back from NaN
+            return self._runner.construct((self.parameters(Point(x)), *self._args), shots)
 
 
 def _as_numbers(x0: Any) -> np.ndarray:

@@ -80,9 +80,12 @@ class OldCheckpoint:
         return None
 
     def remove_side_files(self) -> None:
-        """Delete those of a search's step, once the step is saved."""
+        """Delete those of a search's step that was taken over, once the step is saved."""
         for file in self.path.parent.glob(f"{glob.escape(self.path.name)}.*"):
-            if re.fullmatch(re.escape(self.path.name) + _STEP_FILE, file.name):
+            if (
+                re.fullmatch(re.escape(self.path.name) + _STEP_FILE, file.name)
+                and file not in self.runs
+            ):
                 file.unlink()
 
 

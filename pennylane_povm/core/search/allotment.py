@@ -5,21 +5,25 @@ from itertools import combinations
 
 import numpy as np
 
+from .commutators import Priorities
 from .excess import Excess
 from .model import Posterior
+from .observation import Observation
 from .rules import Rule
-from .stencil import LEAST_SHOTS, Allotment, Observation, Pair
+from .stencil import LEAST_SHOTS, Allotment, Pair
 
 _FIRST_LINE_SHOTS = 600  # enough to tell the scale of the curvatures and the noise
+_LEAST_JOINT_SHOTS = 100  # for each parameter
 _LEAST_LINE_SHOTS = 300  # fewer give too rough a variance to stop on
-_LEAST_STEP_SHOTS = 1_000  # fewer are not worth a job
+_LEAST_STEP_SHOTS = 800  # fewer are not worth a job
 # A step aims to cut the energy lost to noise so many times, but not below this part of what the
 # last move gained: precision is wasted on a point that is soon left behind.
 _REFINEMENT, _PART_OF_GAIN = 4.0, 0.3
 # A step's least part of all shots so far, near the tolerance and far above it. It bounds the jobs.
-_LEAST_GROWTHS = 0.08, 0.3
-_MOST_SHRUNK = 0.1  # of a slope's variance, as far as the plan relies on shrinkage
-_QUANTILE_OVER_MEAN = 2.0  # doubt in the Hessian raises the bound more than it does the mean excess
+_LEAST_GROWTHS = 0.15, 0.3
+_AIM = 0.9  # of the tolerance, so that a step seldom just misses it
+_HESSIAN_SHARE = 0.1
+_QUANTILE_OVER_MEAN = 2.0  # the Hessian's error raises the bound more than it does the mean excess
 _PAIR_CIRCUITS = 8  # in one step, for each parameter
 _LEAST_CENTRE_SHARE = 0.1  # of an average line's shots
 
@@ -31,26 +35,46 @@ def first_allotment(rules: Sequence[Rule]) -> Allotment:
     return Allotment(_FIRST_LINE_SHOTS / 4, np.full(len(rules), _FIRST_LINE_SHOTS), pairs)
 
 
-def line_shots(
-    observations: Sequence[Observation],
+def least_joint_shots(parameters: int) -> int:
+    """Enough to show the large slopes, and to teach the next design."""
+    return _LEAST_STEP_SHOTS + _LEAST_JOINT_SHOTS * (parameters - 1)
+
+
+def first_priorities(scales: np.ndarray, knows_hessian: bool) -> Priorities:
+    """All slopes alike, and the Hessian's diagonal before its other entries."""
+    areas, alike = np.outer(scales, scales) ** 2, 1 + 1e3 * np.eye(len(scales))
+    return Priorities(1 / scales**2, 1 / areas, alike * areas * (not knows_hessian), _HESSIAN_SHARE)
+
+
+def priorities(posterior: Posterior, excess: Excess, scales: np.ndarray) -> Priorities:
+    """What each derivative is worth, in the parameters' own units."""
+    areas, share = np.outer(scales, scales) ** 2, 1.0 if excess.flat else _HESSIAN_SHARE
+    entries, unknown = excess.sensitivity / areas, posterior.hessians.var(axis=0) * areas
+    return Priorities(excess.weights / scales**2, entries, unknown, share)
+
+
+def needed_shots(
+    last: Observation,
     posterior: Posterior,
     excess: Excess,
     tolerance: float,
     gain: float,
+    spent: int,
 ) -> np.ndarray:
-    """n ∝ √(cost × weight) for each line, less what it has already."""
-    costs, variances = _costs(observations[-1]), posterior.gradients.var(axis=0)
-    held = costs / posterior.unshrunk_variances
-    costs *= np.clip(variances / posterior.unshrunk_variances, _MOST_SHRUNK, 1)
-    refined = excess.weights @ variances / _REFINEMENT
-    aim = max(refined, _PART_OF_GAIN * gain, tolerance / excess.spread)
-    shares = np.sqrt(costs * excess.weights)
-    lines = np.maximum(shares * shares.sum() / aim - held, 0)
+    """The shots of each slope, less what it has in effect; one number if they share their shots.
 
-    growth = max(_LEAST_GROWTHS[0], _LEAST_GROWTHS[1] * (1 - tolerance / excess.bound))
-    least = growth * sum(each.line_shots.sum() for each in observations)
-    lines += max(least - lines.sum(), 0) * shares / shares.sum()
-    return np.maximum(lines, max(_LEAST_LINE_SHOTS, _LEAST_STEP_SHOTS / len(lines)))
+    Those of separate slopes are n ∝ √(cost × weight).
+    """
+    losses = excess.weights * np.array([last.costs, posterior.gradients.var(axis=0)])
+    costs, present = losses.sum(axis=1, keepdims=True) if last.is_joint else losses
+    aim = max(present.sum() / _REFINEMENT, _PART_OF_GAIN * gain, _AIM * tolerance / excess.spread)
+    shares = np.sqrt(costs)
+    shots = np.maximum(shares * shares.sum() / aim - costs / np.where(present, present, 1), 0)
+
+    far = 1 if excess.flat else 1 - tolerance / max(excess.bound, tolerance)
+    least = max(_LEAST_GROWTHS[0], _LEAST_GROWTHS[1] * far) * spent
+    shots += max(least - shots.sum(), 0) * shares / shares.sum()
+    return np.maximum(shots, max(_LEAST_LINE_SHOTS, _LEAST_STEP_SHOTS / len(shots)))
 
 
 def with_curvatures(
@@ -61,7 +85,7 @@ def with_curvatures(
     excess: Excess,
 ) -> Allotment:
     """These lines, and shots for the Hessian as long as each saves the lines more than one."""
-    held = _costs(last) / posterior.unshrunk_variances
+    held = last.costs / posterior.gradients.var(axis=0)
     # The shots that the lines would save if an entry's variance were lower by 1.
     prices = _QUANTILE_OVER_MEAN * (held + lines).sum() * excess.sensitivity
     levers = np.array([rule.curvature.sum() / rule.scale**2 for rule in rules])
@@ -92,8 +116,3 @@ def _pairs(
                 break
         if pair.shots > LEAST_SHOTS * (circuits := len(pair.weights)):
             yield (prices[i, j] * (variances[i, j] - target) - pair.shots) / circuits, pair
-
-
-def _costs(last: Observation) -> np.ndarray:
-    """Shots × variance of each slope."""
-    return last.line_shots * last.gradient_variance / last.scales**2

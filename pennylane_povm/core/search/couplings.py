@@ -10,20 +10,32 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import softmax
 
-from .stencil import Observation
+from .observation import Observation
 
 DIFFUSE = 3.0  # amplitudes: a prior that says next to nothing
 # Couplings come from a mixture of Gaussians of these widths, whose weights are learned. Most of a
 # molecule's are below 0.2, but a few reach 0.8, and one that goes unmeasured may be among those.
 _WIDTHS = np.array([0.02, 0.06, 0.15, 0.3, 0.6])
 _CONCENTRATION, _SWEEPS = 0.5, 50  # Jeffreys' prior of the weights; expectation maximisation
-# Real couplings are not independent: their signs conspire to make a direction soft. Without this
-# factor on their errors, searches on stretched molecules stop too early one time in six.
-_CAUTION = 1.2
 # Per unit length, the diagonal changes by this part of an amplitude, and a coupling by this part
 # of a typical one or of itself.
-_DIAGONAL_DRIFT, _COUPLING_DRIFT = 0.5, 0.7
+_DIAGONAL_DRIFT, _COUPLING_DRIFT = 0.5, 1.0
 _AWAKE = 3.0  # standard deviations, for a parameter's amplitude to count as more than 0
+_LEAST_AMPLITUDE = 0.1  # of the mean: a parameter that does nothing here may do something nearby
+
+
+def amplitudes_of(observations: Sequence[Observation]) -> np.ndarray:
+    """The amplitude of each parameter's sinusoid, from its slope and its curvature."""
+    last = observations[-1]
+    squares = (last.gradient**2 + last.gradient_variance) / last.scales**2
+    rough = np.max([np.abs(np.diag(each.hessian)) / each.scales**2 for each in observations], 0)
+    curvatures, precision = map(
+        np.diag, _pooled(observations, np.diag(_DIAGONAL_DRIFT * rough) ** 2)
+    )
+    is_known = precision > 0
+    usual = np.abs(curvatures[is_known]).mean() if is_known.any() else np.sqrt(last.centre_cost)
+    amplitudes = np.sqrt(np.where(is_known, curvatures, usual) ** 2 + squares)
+    return np.maximum(amplitudes, _LEAST_AMPLITUDE * amplitudes.mean())
 
 
 def hessian_entries(
@@ -39,7 +51,7 @@ def hessian_entries(
         drift = np.where(others, changes, _DIAGONAL_DRIFT**2 * scale)
         mean, variance = _shrunk(*_pooled(observations, drift), sizes)
         squares = mean**2 + variance
-    return mean, variance * np.where(others, _CAUTION**2, 1)
+    return mean, variance
 
 
 def _woken(observations: Sequence[Observation], amplitudes: np.ndarray) -> np.ndarray:

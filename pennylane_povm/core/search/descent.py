@@ -1,168 +1,186 @@
 """The loop of a search: measure a step, move, and measure the energy at the end."""
 
+import inspect
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from .. import limits
 from ..checks import require_count, warn
 from ..engine.checkpoint import Checkpoint
-from ..engine.session import Session
-from ..engine.store import Store
-from ..engine.tasks import Task, identity_of
+from ..engine.tasks import identity_of
 from ..files import PathLike, reading
 from ..progress import progress_bar
-from ..records.result import UNRELIABLE, Result
-from .log import FINAL_FIELDS, Log
-from .minimum import Iterate, Minimum
-from .rules import Rule
+from ..records.result import UNRELIABLE
+from .log import FINAL_NAMES, Log
+from .minimum import Iterate, Minimum, Stop
+from .objective import Neighbourhood, Objective, Point
 from .search import Search
-from .stencil import LEAST_SHOTS, Energies, Stencil
+from .stepper import Stepper, TooFewShotsError
 
 _FINAL_SHARE = 0.1  # of the cap, kept back for the final energy
 _FINAL_ERROR = 0.5  # of the tolerance, so that the 95% interval is about ± the tolerance
 _LEAST_FINAL_SHOTS = 2_000  # for a steady error bar, unless the search took fewer
-_LEAST_PROJECTED_SHOTS = 128  # a ratio needs its denominator, and these give it to about 0.1
-
-# The energies at displacements from a point, each with its shots, and the further shots by kind.
-Measure = Callable[[Stencil, Store | None], tuple[Energies, dict[str, int]]]
-
-
-class Objective(Protocol):
-    """What a front provides: the energy as a function of the parameters that move a gate.
-
-    Attributes:
-        x0: all the parameters as the user gave them, and `start` those that move a gate.
-        tasks: the circuits of one energy, at a point where no two parameters are alike.
-    """
-
-    session: Session
-    x0: np.ndarray
-    start: np.ndarray
-    tasks: Sequence[Task]
-
-    def parameters(self, x: np.ndarray) -> Any:
-        """All the parameters, in the user's form."""
-
-    def near(self, x: np.ndarray) -> tuple[list[Rule], Measure]:
-        """How the energy depends on each parameter near `x`, and how to measure it there."""
-
-    def estimate(self, x: np.ndarray, shots: int, store: Store | None) -> Result:
-        """The energy at `x`, from so many shots for each circuit."""
+_RETREATS = 6  # halvings of a move that ends where the circuit is not smooth
 
 
 class Descent:
     """One search, which goes on from its checkpoint if that exists."""
 
-    def __init__(self, objective: Objective, tolerance: float, checkpoint: PathLike | None) -> None:
-        self._objective, self._circuits = objective, len(tasks := objective.tasks)
-        if not all(task.keeps_sector for task in tasks):
+    def __init__(self, objective: Objective, search: Search, checkpoint: PathLike | None) -> None:
+        self._objective, self._search, self._log = objective, search, Log()
+        self._history: list[Iterate] = []
+        if not all(task.keeps_sector for task in objective.tasks):
             raise ValueError(
                 "The circuit does not provably keep the symmetries, so the projected energy has no "
                 'known form in its parameters. Use symmetries="auto", or qml.grad.'
             )
-        self._least_shots = _LEAST_PROJECTED_SHOTS if any(t.sector for t in tasks) else LEAST_SHOTS
-        self._most_shots = limits.OUTCOMES // sum(len(task.placed.sites) for task in tasks)
-        self._search, self._log = Search(objective.start, tolerance), Log()
         self._store = None if checkpoint is None else Checkpoint(checkpoint)
+        self._stepper = Stepper(objective, search, self._store)
         if self._store is not None:
-            self._store.require(_identity(objective), tasks)
+            self._store.require(_identity(objective), objective.tasks)
             with reading(self._store.path, "search's checkpoint"):
                 self._log = Log.from_json(self._store.notes or self._log.to_json())
         if self._log.observations:  # the session may have the earlier seed, but not its state
             objective.session.branch(sum(self._log.spent.values()))
 
-    def run(self, cap: int, final_shots: int | None, progress: bool | None) -> Minimum:
+    @property
+    def point(self) -> Point:
+        """The best one so far."""
+        return Point(self._search.x, self._search.added)
+
+    def run(
+        self,
+        cap: int,
+        final_shots: int | None,
+        progress: bool | None,
+        callback: Callable[[Any], Any] | None,
+    ) -> Minimum:
         """Search within `cap` shots, of which `final_shots` are for the energy at the end."""
         search, log, reserved = self._search, self._log, round(_FINAL_SHARE * cap)
         if final_shots is not None:
-            reserved = final_shots = require_count("final_shots", final_shots, self._circuits)
-        history: list[Iterate] = []
-        with progress_bar(cap, progress) as bar:
-            for iterate in self._iterates(cap - reserved):
-                history.append(iterate)
-                bar.set_postfix_str(
-                    f"energy {iterate.value:.5g}, excess {iterate.excess:.2g}", False
-                )
-                bar.update(iterate.shots - bar.n)
-
-        record, spent = None, history[-1].shots
-        if not log.has_final(search.x, (final_shots or 0) - self._circuits):
-            needed = search.observations[-1].centre_cost / (_FINAL_ERROR * search.tolerance) ** 2
-            enough = max(int(needed), _LEAST_FINAL_SHOTS)
-            shots = final_shots or min(enough, self._most_shots, spent, max(cap - spent, reserved))
-            result = self._objective.estimate(
-                search.x, max(shots // self._circuits, 1), self._store
-            )
-            log.final = {"x": search.x} | {name: getattr(result, name) for name in FINAL_FIELDS}
-            record = result.record
-            self._save(calibration=result.calibration_shots, reference=result.reference_shots)
+            circuits = len(self._objective.tasks)
+            reserved = final_shots = require_count("final_shots", final_shots, circuits)
+        report = _reporter(callback)
+        try:
+            with progress_bar(cap, progress) as bar:
+                stop = self._descend(cap - reserved, bar, report)
+            most = min(search.spent, max(cap - search.spent, reserved))
+            record = self._measure_final(final_shots, most)
+        except BaseException as error:
+            if self._history:
+                error.x = self._objective.parameters(self.point)  # type: ignore[attr-defined]
+                error.add_note(f"The search had reached {self._history[-1].x!r}, the error's `x`.")
+            raise
         assert log.final is not None
         found = Minimum(
-            x=history[-1].x,
+            x=self._history[-1].x,
             value=log.final["value"],
             stderr=log.final["stderr"],
-            converged=search.converged,
+            systematic=log.final["systematic"],
             excess=search.excess,
-            flat=search.flat,
+            flat=search.flat + len(search.observations[-1].redundant),
             tolerance=search.tolerance,
-            shots=spent,
+            shots=search.spent,
             final_shots=log.final["shots"],
             calibration_shots=log.spent.get("calibration", 0),
             reference_shots=log.spent.get("reference", 0),
             reliable=log.final["reliable"],
-            history=tuple(history),
+            history=tuple(self._history),
             record=record,
+            _stop=stop,
         )
-        if not found.converged:
+        if not found.converged and stop is not Stop.CALLBACK:
             warn(found.verdict)
         if not found.reliable:
             warn(UNRELIABLE)
         return found
 
-    def _iterates(self, cap: int) -> Iterator[Iterate]:
-        """Replay the log's steps, and measure more until convergence or the cap."""
-        search, log, parameters = self._search, self._log, self._objective.parameters
-        while True:
-            if (index := len(search.observations)) == len(log.observations):
-                try:
-                    if search.converged or not self._step(cap):
-                        return
-                except BaseException as error:
-                    if index:
-                        error.add_note(f"The search had reached {parameters(search.x)!r}.")
+    def _descend(self, cap: int, bar: Any, report: Callable[[Iterate], None]) -> Stop:
+        """Replay the log's steps, and measure more until there is a reason to stop."""
+        search = self._search
+        while len(search.observations) < len(self._log.observations):
+            self._learn()
+        here = self._arrive()
+        while not (search.converged or search.is_stalled or here is None):
+            try:
+                self._measure(here, max(cap - search.spent, 0))
+            except TooFewShotsError:
+                if not search.observations:
                     raise
-            search.add(seen := log.observations[index])
-            x = parameters(search.x)
-            yield Iterate(log.totals[index], x, search.excess, seen.value, seen.value_variance**0.5)
+                return Stop.CAP
+            self._learn()
+            here, latest = self._arrive(), self._history[-1]
+            bar.set_postfix_str(f"energy {latest.value:.5g}, excess {latest.excess:.2g}", False)
+            bar.update(latest.shots - bar.n)
+            try:
+                report(latest)
+            except StopIteration:
+                return Stop.CALLBACK
+        if search.converged:
+            return Stop.POOL if search.grows else Stop.CONVERGED
+        if here is None:
+            return Stop.EDGE
+        return Stop.PLATEAU if search.flat else Stop.FLOOR
 
-    def _step(self, cap: int) -> bool:
-        """Measure one step into the log, unless the cap leaves too few shots for one."""
-        search, log, spent = self._search, self._log, self._log.spent.get("search", 0)
-        rules, measure = self._objective.near(search.x)
-        left = min(max(cap - spent, 0) // self._circuits, self._most_shots)
-        stencil = Stencil(rules, search.allot(rules, left), left, self._least_shots)
-        if (least := LEAST_SHOTS * len(stencil.shots)) > left:
-            if log.observations:
-                return False
-            raise ValueError(
-                f"The QNode's shots cap the whole search, and leave it {max(cap, 0):,}, but a "
-                f"single step needs {least * self._circuits:,}. Give it far more: it stops by "
-                "itself."
-            )
-        energies, further = measure(stencil, self._store)
-        shots = int(stencil.shots.sum()) * self._circuits
-        log.observations.append(stencil.observe(search.x, energies))
-        log.totals.append(spent + shots)
+    def _measure(self, here: Neighbourhood, shots_left: int) -> None:
+        log, (seen, shots, further) = self._log, self._stepper.step(here, shots_left)
+        log.observations.append(seen)
+        log.totals.append(self._search.spent + shots)
         log.final = None
-        self._save(
-            search=shots,
-            calibration=further["calibration_shots"],
-            reference=further["reference_shots"],
+        calibration, reference = further["calibration_shots"], further["reference_shots"]
+        self._save(search=shots, calibration=calibration, reference=reference)
+
+    def _learn(self) -> None:
+        """From the log's next observation."""
+        search, index = self._search, len(self._history)
+        seen = self._log.observations[index]
+        search.add(seen, self._log.totals[index] - search.spent)
+        x = self._objective.parameters(self.point)
+        self._history.append(
+            Iterate(search.spent, x, search.excess, seen.value, seen.value_variance**0.5)
         )
-        return True
+
+    def _arrive(self) -> Neighbourhood | None:
+        """The circuit near the search's point, once that is one from which it can go on.
+
+        A move may end where an angle is undefined, or is held at a bound. It is then cut short.
+        Only a parameter that was at its bound before stays beyond it.
+        """
+        search, objective = self._search, self._objective
+        if not search.observations or search.grows:
+            return objective.near(self.point)
+        before, wanted = search.observations[-1].x, search.x
+        x, at_bound = wanted, None
+        for _ in range(_RETREATS + 1):
+            try:
+                here = objective.near(Point(x))
+            except ValueError:
+                x = (x + before) / 2
+                continue
+            if not (stuck := here.idle & ~np.isclose(x, before, 0, 1e-9)).any():
+                return self._retreat(x, here) if x is not wanted else here
+            at_bound, x = at_bound or (x, here), np.where(stuck, (x + before) / 2, x)
+        return self._retreat(*at_bound or (before, None))
+
+    def _retreat(self, x: np.ndarray, here: Neighbourhood | None) -> Neighbourhood | None:
+        self._search.retreat(x)
+        changes = {"x": self._objective.parameters(self.point), "excess": self._search.excess}
+        self._history[-1] = self._history[-1]._replace(**changes)
+        return here
+
+    def _measure_final(self, given: int | None, most: int) -> Any:
+        """Put the energy at the end into the log, unless it is there. Returns its record."""
+        search, circuits = self._search, len(self._objective.tasks)
+        if self._log.has_final(search.x, (given or 0) - circuits):
+            return None
+        needed = search.observations[-1].centre_cost / (_FINAL_ERROR * search.tolerance) ** 2
+        shots = given or min(max(int(needed), _LEAST_FINAL_SHOTS), self._stepper.most_shots, most)
+        result = self._objective.estimate(self.point, max(shots // circuits, 1), self._store)
+        self._log.final = {"x": search.x} | {name: getattr(result, name) for name in FINAL_NAMES}
+        self._save(calibration=result.calibration_shots, reference=result.reference_shots)
+        return result.record
 
     def _save(self, **shots: int) -> None:
         self._log.spent = dict(Counter(self._log.spent) + Counter(shots))
@@ -170,9 +188,28 @@ class Descent:
             self._store.finish(self._log.to_json())
 
 
+def _reporter(callback: Callable[[Any], Any] | None) -> Callable[[Iterate], None]:
+    """As in SciPy, the name of the callback's argument says what it gets."""
+    if callback is None:
+        return lambda _: None
+    if not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:  # some built-in functions have none
+        return lambda latest: callback(latest.x)
+    if list(signature.parameters) == ["intermediate_result"]:
+        return lambda latest: callback(intermediate_result=latest)  # type: ignore[call-arg]
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(f"callback must take one argument, but it takes {signature}.") from None
+    return lambda latest: callback(latest.x)
+
+
 def _identity(objective: Objective) -> dict[str, Any]:
     """That of its tasks, but a search may resume with other shots."""
     identity = identity_of(objective.tasks)
     del identity["shots"], identity["precision"]
     reference = np.asarray(objective.tasks[0].problem.mitigation.reference).tolist()
-    return {"x0": objective.x0.tolist(), **identity, "reference": reference}
+    return {**objective.identity, **identity, "reference": reference}

@@ -5,21 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .model import Posterior
-from .stencil import Observation
+from .observation import Observation
 
 # The bound is to hold nine times in ten. Its margin makes up for the model's own errors, and for
 # stopping at the first step that looks good enough.
 _CONFIDENCE, _MARGIN = 0.9, 1.13
-# Along a flat direction, the minimum is sought this far: a quadratic says little beyond it.
-REACH = 0.75
-# A curvature within so many standard deviations of 0 counts as 0. Redundant parameters make flat
-# valleys far more common than the model's Gaussian prior expects.
-_FLAT = 2.0
+REACH = 0.75  # radians, beyond which a quadratic says little
+# A direction has a minimum nearby only if its curvature is so many standard deviations above 0, and
+# if its slope is too small to lead further than `_NEAR`. Otherwise it may be a plateau.
+_CURVED, _NEAR = 3.0, 0.4
 # A direction is not worth a finer curvature once noise alone would move it this part of the reach.
 _LOST = 0.2
-# Negative curvatures count only beyond this part of the mean amplitude. Ruling out smaller ones
-# would cost flat directions ten times the shots.
-_SLIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +23,16 @@ class Excess:
     """The energy above the local minimum.
 
     Attributes:
-        bound: that it likely keeps to.
+        bound: that it likely keeps to, within `REACH` along each direction.
+        curved_bound: the same for the directions that are not flat.
         weights: its mean's change with the variance of each slope, were the Hessian known.
         spread: the bound over the variances' weighted sum, likewise.
         sensitivity: its mean's relative change with the variance of each entry of the Hessian.
-        flat: the number of directions whose curvature may be 0.
+        flat: the number of directions in which no minimum is in sight.
     """
 
     bound: float
+    curved_bound: float
     weights: np.ndarray
     spread: float
     sensitivity: np.ndarray
@@ -45,24 +43,28 @@ def excess_after(
     posterior: Posterior, move: np.ndarray, last: Observation, rng: np.random.Generator
 ) -> Excess:
     """From what each draw of the quadratic could still gain after the move."""
+    if not posterior.basis.size:
+        return Excess(0.0, 0.0, 0 * move, 1.0, 0 * posterior.hessian, 0)
     slopes = posterior.gradients + posterior.hessians @ move
-    slopes += posterior.remainder * (move @ move) * rng.normal(size=slopes.shape)
-    slopes += (
-        rng.normal(size=(len(slopes), len(last.shared_error))) @ last.shared_error / last.scales
-    )
-    curvatures, doubt, axes = posterior.principal_axes
-    floor = _FLAT * doubt
-    softening = np.clip(floor**2 / np.maximum(curvatures, floor), 0, np.maximum(curvatures, 0))
-    slight = _SLIGHT * posterior.amplitudes.mean()
-    gains = _gains(slopes, posterior.hessians - axes * softening @ axes.T, slight)
+    unknown = np.hypot(posterior.remainder * (move @ move), last.bias / last.scales)
+    slopes += unknown * rng.normal(size=slopes.shape)
+    shared = last.shared_error / last.scales
+    slopes += rng.normal(size=(len(slopes), len(shared))) @ shared
+    curvatures, errors, axes = posterior.principal_axes
+    slopes, hessians = slopes @ axes, axes.T @ posterior.hessians @ axes
+    steepest = np.quantile(np.abs(slopes), _CONFIDENCE, axis=0)
+    curved = (curvatures > _CURVED * errors) & (steepest < _NEAR * curvatures)
+    bound = curved_bound = _bound(_gains(slopes, hessians))
+    if not curved.all():
+        curved_bound = _bound(_gains(slopes[:, curved], hessians[:, curved][..., curved]))
 
     noise = posterior.gradients - posterior.gradient
     blur = np.std(noise @ axes, axis=0) / REACH
     weights = axes**2 @ (0.5 / np.maximum(curvatures, blur))
-    spread = _bound(_gains(noise, posterior.hessian, np.inf)) / (weights @ noise.var(axis=0))
-    inverse = axes / np.hypot(np.maximum(curvatures, blur / _LOST), doubt) @ axes.T
+    spread = _bound(_gains(noise @ axes, np.diag(curvatures))) / (weights @ noise.var(axis=0))
+    inverse = axes / np.hypot(np.maximum(curvatures, blur / _LOST), errors) @ axes.T
     sensitivity = _sensitivity(inverse, noise.var(axis=0))
-    return Excess(_bound(gains), weights, spread, sensitivity, int(np.sum(curvatures < floor)))
+    return Excess(bound, curved_bound, weights, spread, sensitivity, int(np.sum(~curved)))
 
 
 def _sensitivity(inverse: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -76,10 +78,9 @@ def _bound(gains: np.ndarray) -> float:
     return _MARGIN * float(np.quantile(gains, _CONFIDENCE))
 
 
-def _gains(slopes: np.ndarray, hessians: np.ndarray, slight: float) -> np.ndarray:
-    """The fall of each quadratic within `REACH` along each axis."""
+def _gains(slopes: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """The fall of each quadratic within `REACH` along each axis. Negative curvatures count as 0."""
     curvatures, axes = np.linalg.eigh(hessians)
-    along = np.abs(slopes[:, None] @ axes)[:, 0]
-    curvatures = curvatures - np.clip(curvatures, -slight, 0)
-    distances = along / np.maximum(curvatures, along / REACH)
+    along, curvatures = np.abs(slopes[:, None] @ axes)[:, 0], np.maximum(curvatures, 0)
+    distances = along / np.maximum(curvatures, along / REACH + 1e-300)
     return np.sum(distances * (along - curvatures * distances / 2), axis=1)

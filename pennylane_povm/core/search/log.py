@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .stencil import Observation
+from .observation import Observation
 
-FINAL_FIELDS = {"value": float, "stderr": float, "shots": int, "reliable": bool}
+_FINAL_FIELDS = {"value": float, "stderr": float, "shots": int, "reliable": bool}
+FINAL_NAMES = (*_FINAL_FIELDS, "systematic")
+_SHIFT_RULES = {"is_joint": False, "redundant": (), "added": ()}
 
 
 @dataclass
@@ -44,7 +46,9 @@ class Log:
         steps = list(zip(document["observations"], document["totals"], strict=True))
         if final := document["final"]:
             x = np.array(final.get("x", []), float)
-            final = {"x": x} | {name: kind(final[name]) for name, kind in FINAL_FIELDS.items()}
+            own = {name: kind(final[name]) for name, kind in _FINAL_FIELDS.items()}
+            systematic = final.get("systematic")
+            final = {"x": x, "systematic": systematic and float(systematic), **own}
         return cls(
             [_observation(saved) for saved, _ in steps],
             [int(total) for _, total in steps],
@@ -54,9 +58,15 @@ class Log:
 
 
 def _observation(saved: Mapping[str, Any]) -> Observation:
-    names = [each.name for each in fields(Observation)]
+    count = len(saved["x"])
+    if "covariance" not in saved:  # a search checkpoint of version 1
+        saved = {**_SHIFT_RULES, "covariance": np.diag(saved["gradient_variance"]), **saved}
+        saved["bias"] = np.zeros(count)
+    names = {each.name for each in fields(Observation)} - {"added", "is_joint"}
     arrays: dict[str, Any] = {name: np.array(saved[name], float)[()] for name in names}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite.")
-    arrays["shared_error"] = arrays["shared_error"].reshape(-1, len(arrays["x"]))
-    return Observation(**arrays)
+    for name in ("shared_error", "redundant"):
+        arrays[name] = arrays[name].reshape(-1, count)
+    added = tuple(map(int, saved["added"]))
+    return Observation(**arrays, is_joint=bool(saved["is_joint"]), added=added)

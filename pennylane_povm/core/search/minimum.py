@@ -2,9 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 from ..records.result import UNRELIABLE
+
+_ABOVE = (
+    "The energy may be {excess:.2g} or more above the local minimum, and the tolerance is "
+    "{tolerance:g}."
+)
 
 
 class Iterate(NamedTuple):
@@ -19,30 +25,60 @@ class Iterate(NamedTuple):
     value: float
     stderr: float
 
+    @property
+    def fun(self) -> float:
+        """SciPy's name for `value`."""
+        return self.value
+
+
+class Stop(Enum):
+    """Why a search ended."""
+
+    CONVERGED = "Converged: likely within {tolerance:g} of the local minimum."
+    POOL = (
+        "Converged: the whole pool promises less than {tolerance:g}. The ground state may still "
+        "lie lower, if no single gate of the pool leads towards it."
+    )
+    CAP = "Not converged: the cap on shots came first. " + _ABOVE
+    PLATEAU = (
+        "Not converged: the energy is too flat here to tell a minimum from a plateau, and many "
+        "more shots showed no way down. It may fall further far from here: try another start."
+    )
+    FLOOR = (
+        "Not converged: an error that more shots do not lower, such as that of a calibration, "
+        "hides the minimum. " + _ABOVE
+    )
+    EDGE = (
+        "Not converged: the way down leads to parameters at which the circuit fails, or changes "
+        "its gates. " + _ABOVE
+    )
+    CALLBACK = "Not converged: the callback stopped the search. " + _ABOVE
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Minimum:
-    """The parameters that `povm.minimize` found, and their energy.
+    """The parameters that `povm.minimize` or `povm.adapt_vqe` found, and their energy.
 
     Attributes:
         x: in the shape of `x0`.
         value, stderr: the energy at `x`, from shots that had no part in choosing it.
-        converged: whether `excess` is within `tolerance`; False if the cap came first.
+        systematic: the uncertainty of the bias that gate noise leaves in it, as in a `Result`.
         excess: nine times in ten or more, the energy at `x` is within this of the local minimum.
-        flat: the number of directions without a clear curvature, in which `excess` looks only
-            0.75 radians far.
+        flat: the number of directions without a clear curvature. If the search converged, these
+            provably change nothing. Otherwise `excess` looks only 0.75 radians along them.
         shots: those of the search.
         final_shots: those of `value`.
         calibration_shots, reference_shots: spent besides, and not counted against the cap.
         reliable: False if the final shots cannot support `stderr`.
         history: the state after each step.
         record: the `Record` of the final shots, if they are one circuit's and not a checkpoint's.
+        operations: the gates that `povm.adapt_vqe` chose, at their angles `x`.
     """
 
     x: Any
     value: float
     stderr: float
-    converged: bool
+    systematic: float | None
     excess: float
     flat: int
     tolerance: float
@@ -52,7 +88,9 @@ class Minimum:
     reference_shots: int
     reliable: bool
     history: tuple[Iterate, ...]
-    record: Any = None
+    record: Any
+    _stop: Stop
+    operations: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         digits = min(max(1 - math.floor(math.log10(self.stderr or 1e-5)), 0), 15)
@@ -61,20 +99,18 @@ class Minimum:
         for name in ("calibration", "reference"):
             if shots := getattr(self, f"{name}_shots"):
                 spent.append(f"{shots:,} {name} shots")
-        headline = f"{self.value:.{digits}f} ± {self.stderr:.{digits}f} ({', '.join(spent)})"
+        headline = f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}"
+        if self.systematic is not None:
+            headline += f" ± {self.systematic:.{digits}f} systematic"
+        headline += f" ({', '.join(spent)})"
         return "\n  ".join([headline, self.verdict, *[UNRELIABLE] * (not self.reliable)])
 
     @property
+    def converged(self) -> bool:
+        """Whether the energy at `x` is likely within `tolerance` of a local minimum."""
+        return self._stop in (Stop.CONVERGED, Stop.POOL)
+
+    @property
     def verdict(self) -> str:
-        """Whether it converged, in words."""
-        if self.converged:
-            plateau = (
-                f" But the energy is flat in {self.flat} direction{'s' * (self.flat > 1)}. Unless "
-                "parameters are redundant, it may fall further far from here: try another start."
-            )
-            within = f"Converged: likely within {self.tolerance:g} of the local minimum."
-            return within + plateau * bool(self.flat)
-        return (
-            f"Not converged: the cap on shots came first. The energy may be {self.excess:.2g} or "
-            f"more above the local minimum, and the tolerance is {self.tolerance:g}."
-        )
+        """Why the search ended, in words."""
+        return self._stop.value.format(tolerance=self.tolerance, excess=self.excess)

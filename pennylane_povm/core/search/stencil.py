@@ -1,7 +1,6 @@
 """The circuits of one step, and the derivatives that their energies give."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..engine.allocation import divide_shots
 from ..estimation.statistics import Statistics
+from .observation import Observation
 from .rules import Difference, Rule
 
 LEAST_SHOTS = 16  # of a circuit, if the cap allows; fewer show too little of its spread
@@ -65,23 +65,6 @@ class Energies(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """What one step measured at `x`. Entries of the Hessian that it left out have precision 0."""
-
-    x: np.ndarray
-    scales: np.ndarray  # of each parameter's rule
-    value: float
-    value_variance: float
-    gradient: np.ndarray
-    gradient_variance: np.ndarray
-    shared_error: np.ndarray  # (sources, parameters) shifts of the gradient
-    hessian: np.ndarray
-    hessian_precision: np.ndarray
-    line_shots: np.ndarray
-    centre_cost: float  # shots × variance of the value
-
-
 class Stencil:
     """Displacements (points, parameters) from the centre, which is the first, and their shots."""
 
@@ -130,11 +113,14 @@ class Stencil:
             value=float(values[0]),
             value_variance=float(variances[0]),
             gradient=slopes @ values,
-            gradient_variance=slopes**2 @ variances,
+            covariance=np.diag(slopes**2 @ variances),
             shared_error=np.asarray(np.linalg.qr(energies.shifts @ slopes.T, mode="r")),
+            bias=np.zeros(count),
             hessian=hessian,
             hessian_precision=precision,
+            redundant=np.zeros((0, count)),
             line_shots=np.array([shots[own].sum() for own in lines]),
+            is_joint=False,
             centre_cost=float(costs[0]),
         )
 

@@ -71,16 +71,29 @@ def test_a_checkpoint_resumes_with_its_reference(cloud, tmp_path, version):
     assert agrees(result, TRUTH)
 
 
-@pytest.mark.parametrize("name", ["search-v1-unfinished.json", "checkpoint-v3-search.povm"])
-def test_a_search_resumes_from_the_bits_of_its_unfinished_step(cloud, tmp_path, name):
-    """It had paid for two jobs, of 1,020 and 1,215 shots."""
-    device = cloud.device(calibrate=povm.CalibrationPlan(max_age=1e10))
-    circuit = qml.QNode(pair, device, shots=10**5)
-    found = povm.minimize(circuit, 2.6, 0.02, checkpoint=copy_of(name, tmp_path))
-    spent = found.shots + found.final_shots + found.calibration_shots
-    assert sum(job.shots for job in cloud.jobs) == spent - 1_020 - 1_215
+def search(cloud, path):
+    circuit = qml.QNode(
+        pair, cloud.device(calibrate=povm.CalibrationPlan(max_age=1e10)), shots=10**5
+    )
+    found = povm.minimize(circuit, 2.6, 0.02, checkpoint=path)
     assert 2 * np.cos(found.x) + 0.2 * np.sin(found.x) + np.hypot(2, 0.2) < 0.02
-    assert [file.name for file in tmp_path.iterdir()] == [name]
+    spent = found.shots + found.final_shots + found.calibration_shots
+    return spent - sum(job.shots for job in cloud.jobs)
+
+
+@pytest.mark.filterwarnings("ignore:The resumed step differed")
+def test_a_search_of_version_3_resumes(cloud, tmp_path):
+    """It holds one step, and the bits of a second, which serve if it is drawn exactly as then."""
+    assert search(cloud, copy_of("checkpoint-v3-search.povm", tmp_path)) in (1_280, 1_280 + 1_043)
+
+
+def test_a_search_of_version_1_keeps_its_steps_and_names_the_job_that_it_cannot_use(
+    cloud, tmp_path
+):
+    """Its first step took 1,020 shots, and its second used shift rules."""
+    with pytest.warns(povm.POVMWarning, match="job-1"):
+        assert search(cloud, copy_of("search-v1-unfinished.json", tmp_path)) == 1_020
+    assert len(list(tmp_path.iterdir())) == 2  # that job's bits are still there
 
 
 def test_a_calibration_of_version_2_opens_whole(tmp_path):

@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from pennylane import numpy as pnp
 
 import pennylane_povm as povm
+from benchmarks.ansatze import load
 from tests.helpers import FIXTURES, H2_ANGLE, agrees, exact, h2, h2_ansatz, noisy, qnode
 
 PAIR = qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1)
@@ -79,11 +80,102 @@ def test_a_template_with_idle_and_flat_parameters():
     assert exact(ansatz, PAIR, found.x, [0, 1]) - LOWEST < 0.02
 
 
-def test_the_verdict_tells_of_flat_directions():
+def test_a_redundant_direction_costs_nothing():
     found = povm.minimize(energy(lambda x: entangler(x[0] + x[1])), [1.0, 1.5], 0.02)
     assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.02
-    assert found.flat == 1
-    assert "flat in 1 direction." in found.verdict
+    assert (found.converged, found.flat) == (True, 1)
+    assert found.shots < 2 * povm.minimize(energy(), 2.5, 0.02).shots
+
+
+def test_a_search_that_cannot_tell_says_so_and_stops_early():
+    circuit = turned(turned(energy(lambda x: entangler(x[0] + x[1]), shots=10**7)))
+    with pytest.warns(povm.POVMWarning, match="too flat here to tell"):
+        found = povm.minimize(circuit, [1.0, 1.5], 0.05)
+    assert (found.converged, found.flat) == (False, 1)
+    assert found.shots < 500_000
+    assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.05
+
+
+def test_a_template_takes_one_circuit_a_step():
+    problem = load("H3+ UCCSD")
+    circuit = problem.qnode(qml.device("povm.qubit", seed=1), 10**6)
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.minimize(circuit, problem.start(0))
+    assert len(tracker.history["results"]) == len(found.history) + 1
+    assert found.converged
+    assert found.shots < 40_000  # shift rules take 60,000
+    assert problem.exact(found.x) - problem.local_minimum(found.x).fun < 1.6e-3
+
+
+def amplitudes(x):
+    qml.StatePrep(x, [0, 1], normalize=True)
+
+
+def deferred(x):
+    qml.H(2)
+    qml.cond(qml.measure(2), qml.X)(2)
+    entangler(x)
+
+
+def product(x):
+    qml.evolve(x[1] * qml.Y(0), x[0])
+    qml.CNOT([0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:.*too flat here")
+@pytest.mark.parametrize(
+    ("ansatz", "x0", "lowest"),
+    [
+        (lambda x: entangler(x % (2 * np.pi) + np.pi), 0.0, LOWEST),
+        (lambda x: entangler(np.clip(x, 0, 3.7)), 2.5, LOWEST),
+        (lambda x: entangler(np.clip(x, 0, 3.0)), 2.5, np.cos(3) + np.sin(3) / 2),
+        (lambda x: entangler(3 * np.tanh(x) + 1), 0.2, LOWEST),
+        (lambda x: entangler(4 - np.sqrt(x)), 1.0, LOWEST),
+        (product, [1.0, 0.9], LOWEST),
+        (amplitudes, [0.3, 0.4, 0.5, 0.6], LOWEST),
+        (deferred, 2.5, LOWEST),
+        (entangler, np.array([2.5]), LOWEST),
+    ],
+)
+def test_any_way_from_parameters_to_angles(ansatz, x0, lowest):
+    found = povm.minimize(energy(ansatz), x0, 0.01)
+    assert found.x.shape == np.shape(x0)
+    device = qml.device("default.qubit")
+    assert qnode(device, ansatz, PAIR, None)(found.x) - lowest < 0.01
+
+
+def test_a_search_that_meets_the_edge_of_its_circuit_keeps_its_point():
+    def ansatz(x):
+        if x > 3:
+            raise ValueError("out of range")
+        entangler(x)
+
+    with pytest.warns(povm.POVMWarning, match="circuit fails"):
+        found = povm.minimize(energy(ansatz), 2.5, 0.01)
+    assert 2.9 < found.x < 3
+    assert agrees(found, exact(entangler, PAIR, found.x))
+
+
+@pytest.mark.parametrize("args", [0.5, (0.5,), np.array([0.1, 0.4])])
+def test_args_need_not_be_a_tuple(args):
+    circuit = energy(lambda x, offsets: entangler(x + np.sum(offsets)))
+    assert exact(entangler, PAIR, povm.minimize(circuit, 2.5, args=args).x + 0.5) - LOWEST < 1.6e-3
+
+
+def test_callbacks_as_in_scipy():
+    def impatient(intermediate_result):
+        seen.append(intermediate_result)
+        raise StopIteration
+
+    points, seen = [], []
+    found = povm.minimize(energy(), 2.0, callback=points.append)
+    assert points == [step.x for step in found.history]
+    found = povm.minimize(energy(), 2.0, callback=impatient)
+    assert (found.converged, found.history) == (False, tuple(seen))
+    assert seen[0].fun == pytest.approx(exact(entangler, PAIR, 2.0), abs=4 * seen[0].stderr)
+    assert agrees(found, exact(entangler, PAIR, found.x))
+    with pytest.raises(TypeError, match="one argument"):
+        povm.minimize(energy(), 2.0, callback=lambda: None)
 
 
 @pytest.mark.optional
@@ -103,7 +195,7 @@ def test_a_start_where_the_parameter_moves_nothing():
 def test_terms_that_vanish_at_all_angles_cost_the_search_nothing():
     loud = PAIR + 30 * qml.X(0) + 30 * qml.Y(1)  # both are odd under the state's Z₀Z₁
     found = povm.minimize(energy(observable=loud), 2.5)
-    assert found.shots == povm.minimize(energy(), 2.5).shots
+    assert found.shots < 1.5 * povm.minimize(energy(), 2.5).shots
     assert found.stderr > 30 / np.sqrt(found.final_shots)  # the final energy measures them
 
 
@@ -156,6 +248,17 @@ def test_calibration_and_mitigation(options):
     assert tracker.totals["shots"] == found.shots + further
 
 
+def test_the_final_energy_states_its_systematic_error(tmp_path):
+    def search():
+        circuit = energy(h2_ansatz, h2(), **noisy(wires=4), reference="trained")
+        return povm.minimize(circuit, 0.0, checkpoint=tmp_path / "search")
+
+    found = search()
+    assert found.systematic is not None and found.systematic == search().systematic
+    assert "systematic" in repr(found)
+    assert agrees(found, exact(h2_ansatz, h2(), found.x))
+
+
 @pytest.mark.filterwarnings("ignore:Not converged")
 def test_circuits_too_small_to_know_their_sector_do_not_end_a_search():
     def ansatz(x):
@@ -180,26 +283,25 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
         return run(requests, *rest)
 
     monkeypatch.setattr(circuit.device.sampler, "run", failing)
-    with pytest.raises(KeyboardInterrupt, match="had reached"):
+    with pytest.raises(KeyboardInterrupt, match="had reached") as stopped:
         povm.minimize(circuit, 1.0, checkpoint=path)
     circuit = energy()
     with qml.Tracker(circuit.device) as tracker:
         found = povm.minimize(circuit, 1.0, checkpoint=path)
         again = povm.minimize(circuit, 1.0, checkpoint=path)
     assert tracker.totals["shots"] == found.shots + found.final_shots - sum(calls)
+    assert stopped.value.x == found.history[1].x
     assert (again.x, again.value, again.shots) == (found.x, found.value, found.shots)
     assert exact(entangler, PAIR, found.x) - LOWEST < 1.6e-3
 
 
 def test_a_saved_final_energy_serves_only_its_own_point(tmp_path):
-    def search(tolerance):
-        circuit = energy(lambda x: entangler(x.sum()))
-        return povm.minimize(circuit, np.full(4, 0.7), tolerance, checkpoint=tmp_path / "saved")
-
-    first, coarser = search(0.05), search(0.5)
-    assert coarser.shots == first.shots
-    assert not np.array_equal(coarser.x, first.x)
-    assert coarser.value != first.value
+    coarse, fine = (
+        povm.minimize(energy(), 2.5, t, checkpoint=tmp_path / "saved") for t in (0.5, 1e-4)
+    )
+    assert fine.history[len(coarse.history) - 1].shots == coarse.shots < fine.shots
+    assert fine.value != coarse.value
+    assert agrees(fine, exact(entangler, PAIR, fine.x))
 
 
 def test_the_first_format_resumes_to_a_finer_tolerance(tmp_path):

@@ -9,11 +9,15 @@ from pennylane import numpy as pnp
 
 from pennylane_povm.core.search.rules import shift_rule
 from pennylane_povm.core.search.stencil import Allotment, Energies, Pair, Stencil
-from pennylane_povm.plugin.ansatz import Ansatz
+from tests.core.search.ansatze import (
+    COUNTS,
+    linearised,
+    observable_for,
+    shared,
+    singles_and_doubles,
+    slopes,
+)
 from tests.helpers import H3, h2
-
-SINGLES, DOUBLES = qml.qchem.excitations(2, 4)
-HF = np.array([1, 1, 0, 0])
 
 
 @given(st.lists(st.floats(0.05, 3), min_size=1, max_size=8), st.randoms())
@@ -33,75 +37,26 @@ def test_an_excitation_gets_the_known_four_term_rule():
     assert weights[:2] == pytest.approx(np.array([2**0.5 + 1, 1 - 2**0.5]) / 32**0.5)
 
 
-def shared(x):
-    for wire in range(3):
-        qml.RY(x[0] * (1 + 0.37 * wire), wire)
-    qml.IsingZZ(x[0] - 2 * x[1], [0, 1])
-    qml.CRX(x[1], [1, 2])
-    qml.GlobalPhase(x[1])
-
-
-def nonlinear(x):
-    qml.RY(x[0] * x[1], 0)
-    qml.Rot(x[0] ** 2, qml.math.sin(x[1]), 0.3, 1)
-    qml.CNOT([1, 2])
-
-
-def evolutions(x):
-    qml.RY(0.4, 0)
-    qml.evolve(qml.X(0) @ qml.Y(1) + 0.3 * qml.Z(2), x[0])
-    qml.ApproxTimeEvolution(qml.Hamiltonian([1.0, 0.5], [qml.X(2), qml.Y(0) @ qml.Z(2)]), x[1], 2)
-    qml.pow(qml.RX(0.7, 1), x[2])
-
-
-def layers(x):
-    qml.StronglyEntanglingLayers(x.reshape(1, 3, 3), range(3))
-
-
-def uccsd(x):
-    qml.UCCSD(x, range(4), *qml.qchem.excitations_to_wires(SINGLES, DOUBLES), init_state=HF)
-
-
-def singles_and_doubles(x):
-    qml.AllSinglesDoubles(x, range(4), HF, SINGLES, DOUBLES)
-
-
 def exact_step(ansatz, observable, x, kind="rough"):
-    def circuit(x):
-        ansatz(x)
-        return qml.expval(observable)
-
-    device = qml.device("default.qubit")
-    qnode = qml.QNode(circuit, device)
-    local = Ansatz(lambda point: qnode.construct((point,), {}), x)
-    rules = list(local.rules.values())
+    qnode, local = linearised(ansatz, observable, x)
+    rules, measurements = local.rules, [qml.expval(observable)]
     pair = Pair((0, 1), (getattr(rules[0], kind), getattr(rules[1], kind)), 10**8)
     stencil = Stencil(rules, Allotment(100, np.full(len(x), 100), [pair]), 10**9)
-    values = np.array(
-        qml.execute([local.displaced(d, None) for d in stencil.displacements], device)
-    )
+    tapes = [
+        qml.tape.QuantumScript(local.displaced(d), measurements) for d in stencil.displacements
+    ]
+    values = np.array(qml.execute(tapes, qnode.device))
     return qnode, stencil.observe(
         x, Energies(values, 1 / stencil.shots, np.zeros((0, len(values))))
     )
 
 
-@pytest.mark.parametrize(
-    ("ansatz", "count"),
-    [
-        (shared, 2),
-        (nonlinear, 2),
-        (evolutions, 3),
-        (layers, 9),
-        (uccsd, 3),
-        (singles_and_doubles, 3),
-    ],
-)
+@pytest.mark.parametrize(("ansatz", "count"), COUNTS.items())
 def test_a_step_gives_the_exact_gradient(ansatz, count):
     x = np.random.default_rng(0).normal(size=count)
-    qnode, seen = exact_step(ansatz, h2() if ansatz in (uccsd, singles_and_doubles) else H3, x)
-    differences = [(qnode(x + step) - qnode(x - step)) / 2e-5 for step in 1e-5 * np.eye(count)]
+    qnode, seen = exact_step(ansatz, observable_for(ansatz), x)
     assert seen.value == pytest.approx(qnode(x))
-    assert seen.gradient == pytest.approx(differences, abs=3e-3)
+    assert seen.gradient == pytest.approx(slopes(qnode, x), abs=3e-3)
 
 
 def test_a_step_gives_the_exact_hessian_of_rotations():

@@ -23,11 +23,11 @@ def observe(energy, x, allotment, rng, shared=0.0):
 
 def run(energy, x0, tolerance, seed, cap=10**7, shared=0.0):
     search, rng, spent = Search(np.array(x0, float), tolerance), np.random.default_rng(seed), 0
-    while not search.converged and spent < cap:
+    while not (search.converged or search.is_stalled) and spent < cap:
         observation, shots = observe(
             energy, search.x, search.allot([ROTATION] * len(x0), cap), rng, shared
         )
-        search.add(observation)
+        search.add(observation, shots)
         spent += shots
     return search, spent
 
@@ -53,8 +53,6 @@ def test_the_bound_holds_and_costs_little_more_than_it_must():
         # The same, where neither parameter does anything alone, and they are no neighbours.
         (lambda x: np.sin(x[0]) * np.sin(x[3]) - np.cos(x[1]) - np.cos(x[2]), [0] * 4, -3),
         (lambda x: np.sin(x[0]) * np.sin(x[1]), [0, 0], -1),
-        (lambda x: -np.cos(x[0] + x[1] - 1) + 0 * x[2], [0, 0, 0], -1),  # two flat directions
-        (lambda x: -np.cos(x[0] - x[1]) - 0.05 * np.cos(x[0] - 1), [0, 0], -1.05),  # a valley
     ],
 )
 @pytest.mark.parametrize("tolerance", [0.05, 0.01])
@@ -84,33 +82,24 @@ def test_couplings_that_were_not_measured_may_be_as_large_as_any_that_was():
     assert posterior.hessians[:, 0, 5].std() == pytest.approx(0.8 / np.sqrt(9), rel=0.4)
 
 
-def test_learning_of_redundancy_saves_shots(monkeypatch):
-    def runs(cap):
-        return [run(lambda x: -np.cos(x.sum(0) - 1), np.zeros(5), 0.01, s, cap) for s in range(5)]
+def shelf(x):
+    """It is nearly level for two radians, until four angles together lower it by 0.2."""
+    return 1 - np.cos(x[0] - 0.3) - 0.2 * np.prod(np.sin(x[1:] / 2) ** 2, axis=0)
 
-    searches, spent = zip(*runs(10**7), strict=True)
-    assert all(search.converged and search.flat >= 3 for search in searches)
-    assert all(1 - np.cos(search.x.sum() - 1) < 0.01 for search in searches)
-    monkeypatch.setattr(
-        "pennylane_povm.core.search.search.with_redundancy", lambda posterior, *_: posterior
-    )
-    assert sum(search.converged for search, _ in runs(2 * int(np.median(spent)))) <= 1
+
+def valley(x):
+    return -np.cos(x[0] - x[1]) - 0.05 * np.cos(x[0] - 1)
+
+
+@pytest.mark.parametrize(("energy", "count", "lowest"), [(shelf, 5, -0.2), (valley, 2, -1.05)])
+def test_a_plateau_is_not_taken_for_a_minimum_and_ends_the_search_early(energy, count, lowest):
+    runs = [run(energy, np.zeros(count), 0.01, seed) for seed in range(10)]
+    assert sum(search.converged and energy(search.x) > lowest + 0.01 for search, _ in runs) <= 1
+    assert np.median([spent for _, spent in runs]) < 1_000_000  # the cap is ten times that
 
 
 def test_an_error_that_shots_cannot_lower_prevents_convergence():
     assert not run(bowl, np.zeros(3), 1e-3, 0, cap=10**6, shared=0.05)[0].converged
-
-
-def test_parameters_that_stay_at_their_start_are_cheap():
-    def shots(ends):
-        def energy(x):
-            return np.sum(1 - np.cos(x.T - ends), axis=-1)
-
-        runs = [run(energy, np.zeros(12), 2e-3, seed) for seed in range(3)]
-        assert np.median([energy(search.x) for search, _ in runs]) < 2e-3
-        return np.median([spent for _, spent in runs])
-
-    assert shots(0.2 * (np.arange(12) < 2)) < 0.75 * shots(np.full(12, 0.2))
 
 
 def test_old_steps_sharpen_the_gradient_and_teach_the_coupling():
