@@ -21,6 +21,7 @@ from .core.search.minimum import Minimum
 
 if TYPE_CHECKING:
     from .estimator.estimator import Estimator
+    from .plugin.adapt_vqe import adapt_vqe
     from .plugin.calibrating import calibrate
     from .plugin.device import with_povm
     from .plugin.estimate import estimate
@@ -39,6 +40,7 @@ __all__ = [
     "Projective",
     "Record",
     "Result",
+    "adapt_vqe",
     "calibrate",
     "estimate",
     "expval",
@@ -55,6 +57,7 @@ _FRONTS = {
     "estimate": ".plugin.estimate",
     "expval": ".plugin.measurement",
     "minimize": ".plugin.minimize",
+    "adapt_vqe": ".plugin.adapt_vqe",
     "plan": ".plugin.planning",
     "with_povm": ".plugin.device",
 }

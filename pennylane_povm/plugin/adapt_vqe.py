@@ -1,0 +1,130 @@
+"""`povm.adapt_vqe`: a VQE that chooses its own gates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
+
+from ..backends.pennylane.queuing import unrecorded
+from ..core.checks import require_number
+from ..core.engine.store import Store
+from ..core.engine.tasks import Task
+from ..core.files import PathLike
+from ..core.records.result import Result
+from ..core.search.commutators import can_carry
+from ..core.search.descent import Descent
+from ..core.search.growth import GrowingSearch
+from ..core.search.minimum import Minimum
+from ..core.search.objective import Point
+from .ansatz import Ansatz, LinearGate, linear_gates, nudged, require_one_energy
+from .objective import QNodeRunner, TapeNeighbourhood
+
+
+def adapt_vqe(
+    qnode: qml.QNode,
+    pool: Sequence[Operator],
+    tolerance: float = 1.6e-3,
+    *,
+    args: Any = (),
+    final_shots: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Any], Any] | None = None,
+) -> Minimum:
+    """Grow a circuit from a pool of gates, until the whole pool promises less than `tolerance`.
+
+    That is no claim about the ground state, to which no single gate of the pool may lead. The
+    QNode's shots cap the search and the final energy together.
+
+    Args:
+        qnode: on a POVM device. It prepares the start state, and returns one expectation value.
+        pool: gates with one parameter each, whose value is ignored. A gate may join several times.
+        tolerance: in the observable's units.
+        args, final_shots, checkpoint, progress, callback: as for `minimize`.
+
+    Returns:
+        A `Minimum`, whose `operations` are the chosen gates at their angles `x`.
+
+    Raises:
+        ValueError: before any shot, if a gate of the pool has no generator, if the QNode has
+            transforms, or if its shots are too few for one step.
+    """
+    tolerance = require_number("tolerance", tolerance, above=0)
+    objective = PoolObjective(qnode, pool, args if isinstance(args, tuple | list) else (args,))
+    descent = Descent(objective, GrowingSearch(len(objective.pool), tolerance), checkpoint)
+    found = descent.run(qnode.shots.total_shots, final_shots, progress, callback)
+    return replace(found, operations=tuple(objective.operations(descent.point)))
+
+
+class PoolObjective:
+    """A search's `Objective`. Its parameters are the pool's gates, and then those that joined."""
+
+    def __init__(self, qnode: qml.QNode, pool: Sequence[Operator], args: Sequence[Any]) -> None:
+        self._runner, self.pool = QNodeRunner(qnode, "adapt_vqe"), _checked(pool)
+        if self._runner.is_transformed:
+            raise ValueError(
+                "povm.adapt_vqe takes its slopes from the circuit as written, so the QNode and its "
+                "device must have no transforms."
+            )
+        self.session, self._start = self._runner.session, self._runner.construct(args)
+        require_one_energy(self._start, [])
+        wires = qml.wires.Wires.all_wires([gate.wires for gate in self.pool])
+        with unrecorded():  # every wire that a gate may need is measured from the first step
+            self._prepare = [*self._start.operations, *map(qml.Identity, wires)]
+        size = len(self.pool)
+        if not can_carry(self.near(Point(np.zeros(size))).gates):
+            raise ValueError("Each gate of the pool must be made of rotations by Pauli words.")
+        # All the gates at once show the identity of the pool, and whether it keeps the symmetries.
+        whole = Point(
+            np.append(np.zeros(size), 1 + np.sin(np.arange(size)) / 2), tuple(range(size))
+        )
+        self.tasks: Sequence[Task] = self._runner.tasks(self._tape(whole))
+        self.identity: dict[str, Any] = {"pool": size}
+
+    def parameters(self, point: Point) -> np.ndarray:
+        """The angles of the gates that have joined."""
+        return point.x[len(self.pool) :].copy()
+
+    @unrecorded()
+    def operations(self, point: Point) -> list[Operator]:
+        """Those gates at their angles."""
+        angles = zip(point.added, self.parameters(point).tolist(), strict=True)
+        return [bind_new_parameters(self.pool[index], [angle]) for index, angle in angles]
+
+    @unrecorded()
+    def near(self, point: Point) -> TapeNeighbourhood:
+        """The circuit, followed by the whole pool at angle 0, which only its description has."""
+        size, axes = len(self.pool), np.eye(len(point.x))
+        gates = list(map(LinearGate, self._prepare))
+        for op, axis in zip(
+            [*self.operations(point), *self.pool], np.roll(axes, -size, 0), strict=True
+        ):
+            for part in linear_gates([op], nudged(op), 1):
+                moves = part.rates is not None
+                gates.append(LinearGate(part[0], *(own * axis for own in part[1:] if moves)))
+        return TapeNeighbourhood(self._runner, self._tape(point), Ansatz(gates, len(axes)))
+
+    def estimate(self, point: Point, shots: int, store: Store | None) -> Result:
+        """The energy at the point."""
+        return self._runner.estimate(self._tape(point, shots), store)
+
+    def _tape(self, point: Point, shots: int = 1) -> QuantumScript:
+        operations = [*self._prepare, *self.operations(point)]
+        return QuantumScript(operations, self._start.measurements, shots)
+
+
+@unrecorded()
+def _checked(pool: Any) -> list[Operator]:
+    """The gates at angle 0."""
+    gates = list(pool) if isinstance(pool, Sequence) else []
+    if not gates:
+        raise ValueError(f"pool must be a list of gates with one parameter each, got {pool!r}.")
+    for gate in gates:
+        if not isinstance(gate, Operator) or len(gate.data) != 1 or qml.math.ndim(gate.data[0]):
+            raise ValueError(f"Each gate of the pool must have one angle, but one is {gate!r}.")
+    return [bind_new_parameters(gate, [0.0]) for gate in gates]

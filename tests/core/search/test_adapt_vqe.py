@@ -1,0 +1,115 @@
+"""`povm.adapt_vqe`, against exact diagonalisation."""
+
+from functools import cache
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pennylane_povm as povm
+from benchmarks.problems import Problem, chain
+from tests.helpers import agrees, exact, noisy, qnode
+
+pytestmark = pytest.mark.filterwarnings("ignore:Too few shots")
+
+SINGLES, DOUBLES = qml.qchem.excitations(2, 6)
+POOL = [
+    *(qml.DoubleExcitation(0.0, wires) for wires in DOUBLES),
+    *(qml.SingleExcitation(0.0, wires) for wires in SINGLES),
+]
+SPINS = -qml.Z(0) @ qml.Z(1) - 0.6 * qml.X(0) - 0.6 * qml.X(1)
+SPIN_POOL = [qml.RY(1.0, 0), qml.RY(1.0, 1), qml.PauliRot(1.0, "ZY", [0, 1]), qml.RZ(1.0, 0)]
+
+
+@cache
+def molecule():
+    return Problem("H3+", chain("H H H", 0.9, charge=1), electrons=2)
+
+
+def hartree_fock(operations=()):
+    qml.BasisState(qml.qchem.hf_state(2, 6), range(6))
+    for gate in operations:
+        qml.apply(gate)
+
+
+def spins(operations=()):
+    qml.H(0)
+    qml.H(1)
+    for gate in operations:
+        qml.apply(gate)
+
+
+def energy(start=spins, observable=SPINS, shots=10**6, **options):
+    return qnode(qml.device("povm.qubit", **{"seed": 1, **options}), start, observable, shots)
+
+
+def test_a_molecule_reaches_its_ground_state_with_few_gates():
+    circuit = energy(hartree_fock, molecule().hamiltonian)
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.adapt_vqe(circuit, POOL)
+    truth = exact(hartree_fock, molecule().hamiltonian, found.operations)
+    assert found.converged and "ground state may still" in found.verdict
+    assert truth - molecule().solution[1] < 2e-3
+    assert agrees(found, truth)
+    assert len(found.operations) <= 4  # the other four break a symmetry of the molecule
+    assert [gate.data[0] for gate in found.operations] == found.x.tolist()
+    assert tracker.totals["shots"] == found.shots + found.final_shots
+
+
+def test_noise_alone_adds_no_gate():
+    observable = -qml.X(0) - qml.X(1) + qml.Z(0) @ qml.Z(2)
+
+    def start():
+        spins()
+        qml.RY(np.pi / 2 + 1e-3, 2)  # so that the slopes are noisy, and all but 0
+
+    searches = [
+        povm.adapt_vqe(energy(start, observable, seed=s), SPIN_POOL, 0.01) for s in range(5)
+    ]
+    assert all(found.converged and found.operations == () for found in searches)
+
+
+@pytest.mark.parametrize("options", [{}, noisy(wires=2, reference=True)])
+def test_spins_with_and_without_noise(options):
+    found = povm.adapt_vqe(energy(**options), SPIN_POOL, 0.01)
+    truth = exact(spins, SPINS, found.operations)
+    assert truth - np.linalg.eigvalsh(qml.matrix(SPINS))[0] < 0.01
+    assert agrees(found, truth)
+
+
+def test_it_resumes_with_its_gates(tmp_path):
+    def stop(x):
+        if len(x):
+            raise KeyboardInterrupt
+
+    path = tmp_path / "adapt.povm"
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        povm.adapt_vqe(energy(), SPIN_POOL, 0.002, checkpoint=path, callback=stop)
+    circuit = energy()
+    with qml.Tracker(circuit.device) as tracker:
+        found = povm.adapt_vqe(circuit, SPIN_POOL, 0.002, checkpoint=path)
+    first = next(step for step in found.history if len(step.x))
+    assert first.x.tolist() == stopped.value.x.tolist()
+    assert tracker.totals["shots"] == found.shots + found.final_shots - first.shots
+    assert exact(spins, SPINS, found.operations) - np.linalg.eigvalsh(qml.matrix(SPINS))[0] < 0.002
+    with pytest.raises(ValueError, match="different circuit"):
+        povm.adapt_vqe(energy(), SPIN_POOL[::-1], checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    ("make", "pool", "message"),
+    [
+        (energy, [], "pool must be a list"),
+        (energy, [qml.RY], "one angle"),
+        (energy, [qml.Rot(0, 0, 0, 0)], "one angle"),
+        (energy, [qml.BitFlip(0.1, 0)], "no known form"),
+        (lambda: qml.transforms.split_non_commuting(energy()), SPIN_POOL, "no transforms"),
+        (lambda: energy(shots=None), SPIN_POOL, "set_shots"),
+        (lambda: energy(shots=10), SPIN_POOL, "cap the whole search"),
+    ],
+)
+def test_bad_input_costs_no_shot(make, pool, message):
+    circuit = make()
+    with qml.Tracker(circuit.device) as tracker, pytest.raises(ValueError, match=message):
+        povm.adapt_vqe(circuit, pool)
+    assert "shots" not in tracker.totals
