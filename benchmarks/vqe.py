@@ -2,13 +2,15 @@
 
 python -m benchmarks.vqe minimize [PROBLEM ...]
 python -m benchmarks.vqe others [PROBLEM ...]  # after pip install excitationsolve
+python -m benchmarks.vqe real
 python -m benchmarks.vqe gradient
-python -m benchmarks.vqe fez
+python -m benchmarks.vqe fez [PROBLEM ...]
 
 A run has succeeded if the exact energy of its parameters is within the tolerance of the minimum.
 """
 
 import argparse
+import time
 import warnings
 from functools import partial
 from importlib.util import find_spec
@@ -42,14 +44,15 @@ def own_search(name: str, seeds: int) -> None:
     problem, runs = load(name), []
     for seed in range(seeds):
         qnode = problem.qnode(qml.device("povm.qubit", wires=problem.wires, seed=seed), CAP)
+        began = time.process_time()
         found = povm.minimize(qnode, problem.start(seed), problem.tolerance, progress=False)
+        seconds = time.process_time() - began
         within = excess(problem, found.x) < problem.tolerance
         covered = abs(found.value - problem.exact(found.x)) < 1.96 * found.stderr
-        steps = len(found.history)
-        counted = found.converged, within, found.flat > 0, covered
-        runs.append((*counted, found.shots, steps, found.final_shots))
+        counted = found.converged, within, found.converged and not within, covered
+        runs.append((*counted, len(found.history), found.shots, seconds))
     counts, medians = np.sum(runs, axis=0)[:4], np.median(runs, axis=0)[4:]
-    print_row([name, *(f"{n} of {seeds}" for n in counts), *map(rounded, medians)])
+    print_row([name, problem.start(0).size, seeds, *map(int, counts), *map(rounded, medians)])
 
 
 def arrival(steps, model: optimisers.Grouped, goal: float, budget: float) -> float:
@@ -94,6 +97,32 @@ def other_searches(name: str, seeds: int) -> None:
         print_row([name, title, choice, rounded(best) if np.isfinite(best) else "-"])
 
 
+def real_descent(seeds: int, name: str = "H3+", shots: int = 128, stepsize: float = 0.4) -> None:
+    """Gradient descent on default.qubit itself, beside the model of it at the same settings."""
+    problem = load(name)
+    model, x0 = optimisers.Grouped(problem), problem.start(0)
+    goal = problem.local_minimum(x0).fun + problem.tolerance
+    problem.hamiltonian.compute_grouping()
+
+    def on_the_device(seed: int):
+        device, x = qml.device("default.qubit", seed=seed), pnp.array(x0)
+        qnode = qml.transforms.split_non_commuting(problem.qnode(device, shots), "qwc")
+        optimiser = qml.GradientDescentOptimizer(stepsize)
+        with qml.Tracker(device) as tracker:
+            while True:
+                x = optimiser.step(qnode, x)
+                yield np.array(x), tracker.totals["shots"]
+
+    def modelled(seed: int):
+        return optimisers.gradient_descent(model, x0, np.random.default_rng(seed), shots, stepsize)
+
+    print_header("Gradient descent", "Seeds", "Median shots", "Quartiles")
+    for title, steps, count in ("run", on_the_device, seeds), ("computed", modelled, 200):
+        totals = [arrival(islice(steps(seed), 100), model, goal, CAP) for seed in range(count)]
+        low, median, high = map(rounded, np.quantile(totals, [0.25, 0.5, 0.75], method="lower"))
+        print_row([title, count, median, f"{low} to {high}"])
+
+
 def gradient(seeds: int, shots: int = 1_000) -> None:
     """Total shots × summed squared error of H4's gradient at the minimum, in successive calls."""
     problem = load("H4")
@@ -111,47 +140,49 @@ def gradient(seeds: int, shots: int = 1_000) -> None:
     print_row([mean_and_error(np.array(costs[1:])), rounded(grouped)])
 
 
-def fez(seeds: int) -> None:
+def fez(name: str, seeds: int) -> None:
     from qiskit_ibm_runtime.fake_provider import FakeFez
 
-    problem, backend = load("H2"), FakeFez()
+    problem, backend = load(name), FakeFez()
     lowest = problem.local_minimum(problem.start(0)).fun
-    print_header(
-        "Options", "Within", "Search", "Final", "Calibration", "Reference", "Final error (mHa)"
-    )
-    for options in ({"calibrate": False}, {}, {"symmetries": "auto", "reference": True}):
+    for options in ({}, {"symmetries": "auto", "reference": True}):
         runs = []
         for seed in range(seeds):
-            device = qml.device(
-                "povm.qubit", wires=4, device="qiskit.remote", backend=backend, seed=seed, **options
-            )
+            settings = {"device": "qiskit.remote", "backend": backend, "seed": seed, **options}
+            device = qml.device("povm.qubit", wires=problem.wires, **settings)
             found = povm.minimize(problem.qnode(device, CAP), problem.start(seed), progress=False)
-            spent = found.shots, found.final_shots, found.calibration_shots, found.reference_shots
-            within = problem.exact(found.x) - lowest < problem.tolerance
-            runs.append((within, *spent, 1e3 * (found.value - lowest)))
-        within, *shots, errors = np.transpose(runs)
-        medians = [rounded(np.median(own)) for own in shots]
-        print_row([options, f"{within.sum():.0f} of {seeds}", *medians, mean_and_error(errors)])
+            errors = 1e3 * (np.array([problem.exact(found.x), found.value]) - lowest)
+            further = found.final_shots + found.calibration_shots + found.reference_shots
+            runs.append((found.converged, found.shots, further, *errors))
+        converged, search, further, point, value = np.transpose(runs)
+        counts = [int(own.sum()) for own in (converged, point < 1e3 * problem.tolerance)]
+        medians = [rounded(np.median(own)) for own in (search, further)]
+        print_row([name, options, seeds, *counts, *medians, *map(mean_and_error, (point, value))])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=("minimize", "others", "gradient", "fez"))
+    parser.add_argument("table", choices=("minimize", "others", "real", "gradient", "fez"))
     parser.add_argument("problems", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", povm.POVMWarning)
     if arguments.table == "minimize":
-        counts = "Converged", "Within", "Flat", "Covered"
-        print_header("Problem", *counts, "Shots", "Steps", "Final shots")
+        counts = "Converged", "Within", "Wrongly converged", "Covered"
+        print_header("Problem", "Parameters", "Seeds", *counts, "Steps", "Shots", "CPU seconds")
         for name in arguments.problems or NAMES:
             own_search(name, arguments.seeds)
     elif arguments.table == "others":
         print_header("Problem", "Optimiser", "Best settings", "Shots")
         for name in arguments.problems or COMPARED:
             other_searches(name, arguments.seeds)
+    elif arguments.table == "fez":
+        shots, errors = ("Search", "Other shots"), ("Point (mHa)", "Value (mHa)")
+        print_header("Problem", "Options", "Seeds", "Converged", "Within", *shots, *errors)
+        for name in arguments.problems or ("H2", "H3+"):
+            fez(name, arguments.seeds)
     else:
-        {"gradient": gradient, "fez": fez}[arguments.table](arguments.seeds)
+        {"gradient": gradient, "real": real_descent}[arguments.table](arguments.seeds)
 
 
 if __name__ == "__main__":

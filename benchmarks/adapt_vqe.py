@@ -1,0 +1,96 @@
+"""`povm.adapt_vqe` beside `qml.AdaptiveOptimizer`, with a pool of all singles and doubles.
+
+python -m benchmarks.adapt_vqe [H3+ H4 LiH] [--seeds 10] [--their-shots 1000 ...]
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import pennylane as qml
+
+import pennylane_povm as povm
+
+from .problems import Problem, chain
+from .report import print_header, print_row, rounded
+
+MOLECULES = {
+    "H3+": (partial(chain, "H H H", 0.9, charge=1), 2),
+    "H4": (partial(chain, "H H H H", 1.0), 4),
+    "LiH": (partial(chain, "Li H", 1.6), 4),
+}
+GOAL, CAP, MOST_GATES = 2e-3, 10_000_000, 8
+
+
+class Molecule:
+    def __init__(self, name: str) -> None:
+        make, self._electrons = MOLECULES[name]
+        self._problem = Problem(name, make(), electrons=self._electrons)
+        self.wires = self._problem.wires
+        singles, doubles = qml.qchem.excitations(self._electrons, len(self.wires))
+        self.pool = [qml.DoubleExcitation(0.0, own) for own in doubles]
+        self.pool += [qml.SingleExcitation(0.0, own) for own in singles]
+
+    def circuit(self, operations=()):
+        qml.BasisState(qml.qchem.hf_state(self._electrons, len(self.wires)), self.wires)
+        for gate in operations:
+            qml.apply(gate)
+        return qml.expval(self._problem.hamiltonian)
+
+    def error(self, operations) -> float:
+        """The exact energy of these gates, above the ground state's."""
+        exact = qml.QNode(self.circuit, qml.device("lightning.qubit", wires=self.wires))
+        return float(exact(operations)) - self._problem.solution[1]
+
+
+def ours(molecule: Molecule, seed: int) -> tuple[float, int, int]:
+    qnode = qml.QNode(molecule.circuit, qml.device("povm.qubit", seed=seed), shots=CAP)
+    found = povm.adapt_vqe(qnode, molecule.pool, progress=False)
+    return molecule.error(found.operations), len(found.operations), found.shots
+
+
+def theirs(molecule: Molecule, seed: int, shots: int) -> tuple[float, int, int]:
+    """With so many shots for each group. An oracle stops it once it has reached the goal."""
+    device = qml.device("default.qubit", seed=seed)
+    qnode = qml.QNode(lambda: molecule.circuit(), device, shots=shots)
+    optimiser = qml.AdaptiveOptimizer()
+    with qml.Tracker(device) as tracker:
+        for _ in range(MOST_GATES):
+            qnode = optimiser.step(qnode, molecule.pool, drain_pool=True)
+            gates = qml.workflow.construct_tape(qnode)().operations[1:]
+            if (error := molecule.error(gates)) < GOAL:
+                break
+    return error, len(gates), tracker.totals["shots"]
+
+
+def report(title: list[str], run, seeds: int) -> None:
+    began = time.process_time()
+    errors, gates, shots = np.transpose([run(seed) for seed in range(seeds)])
+    numbers = 1e3 * np.median(errors), np.median(gates), np.median(shots)
+    seconds = (time.process_time() - began) / seeds
+    print_row([*title, f"{np.sum(errors < GOAL)} of {seeds}", *map(rounded, (*numbers, seconds))])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("molecules", nargs="*", default=list(MOLECULES))
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--their-shots", type=int, nargs="*", default=[], help="for each group")
+    parser.add_argument("--their-seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", povm.POVMWarning)
+    print_header(
+        "Molecule", "Method", "Within 2 mHa", "Error, mHa", "Gates", "Shots", "CPU seconds"
+    )
+    for name in arguments.molecules:
+        molecule = Molecule(name)
+        report([name, "`povm.adapt_vqe`"], partial(ours, molecule), arguments.seeds)
+        for shots in arguments.their_shots:
+            title = [name, f"`qml.AdaptiveOptimizer`, {shots:,} shots"]
+            report(title, partial(theirs, molecule, shots=shots), arguments.their_seeds)
+
+
+if __name__ == "__main__":
+    main()
