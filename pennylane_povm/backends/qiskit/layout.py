@@ -26,6 +26,9 @@ from .chip import DEAD, Chip, Wish
 
 _LAYOUT_OPTIONS = ("initial_layout", "layout_method", "coupling_map", "target", "basis_gates")
 _SEEDS_TO_TRY = 4  # routings, when a circuit must end on given qubits
+_MOST_ROUTINGS = 8
+_FEW_PAIR_GATES = 50  # up to here the router's own trials leave little for other seeds to find
+_ROUTED_GATES = 40_000  # in all the routings of a circuit together, which then take a few seconds
 
 
 class Compiled(NamedTuple):
@@ -188,14 +191,22 @@ class Compiler:
     def _routed(
         self, circuit: QuantumCircuit, read: list[int], edges: np.ndarray, **changes: Any
     ) -> _Routed:
-        """In the backend's gates, on these edges (qubits, qubits) in either direction."""
+        """In the backend's gates, on these edges (qubits, qubits) in either direction.
+
+        The router's swaps depend on its seed, so the shortest of several routings is taken.
+        """
         coupling = CouplingMap()
         for qubit in range(len(edges)):
             coupling.add_physical_qubit(qubit)
         for edge in np.argwhere(edges | edges.T).tolist():
             coupling.add_edge(*edge)
         blind = {"coupling_map": coupling, "basis_gates": self._gates, "scheduling_method": None}
-        return _with_ends(transpile(circuit, **self._options | blind | changes), read)
+        options = self._options | blind | changes
+        found = [transpile(circuit, **options)]
+        if found[0].num_nonlocal_gates() > _FEW_PAIR_GATES and _has_swaps(found[0]):
+            seeds = range(1, min(_MOST_ROUTINGS, _ROUTED_GATES // found[0].size()))
+            found += [transpile(circuit, **options | {"seed_transpiler": seed}) for seed in seeds]
+        return _with_ends(min(found, key=lambda own: own.num_nonlocal_gates()), read)
 
     def _moved(self, routed: _Routed, places: Mapping[int, int]) -> _Routed:
         """With each busy qubit at its new place, and gates turned the way they are native there."""
@@ -253,6 +264,11 @@ def _unmoved(qubits: Iterable[int]) -> dict[str, Any]:
 def _among(edges: np.ndarray, qubits: Any) -> np.ndarray:
     inside = np.isin(np.arange(len(edges)), qubits)
     return edges & np.outer(inside, inside)
+
+
+def _has_swaps(compiled: QuantumCircuit) -> bool:
+    ends = compiled.layout.routing_permutation() if compiled.layout else []
+    return ends != sorted(ends)
 
 
 def _with_ends(compiled: QuantumCircuit, read: list[int]) -> _Routed:

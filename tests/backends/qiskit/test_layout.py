@@ -5,8 +5,11 @@ from itertools import permutations
 import numpy as np
 import pennylane as qml
 import pytest
+from qiskit import QuantumCircuit
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pennylane_povm as povm
+from pennylane_povm.backends.qiskit import layout
 from pennylane_povm.backends.qiskit.embedding import embed
 from tests.backends.qiskit.cloud import jittered
 from tests.backends.qiskit.problems import TRUTH, TWO_ROUNDS, estimate, pair, plan, ring
@@ -121,3 +124,18 @@ def test_a_checkpoint_brings_its_layout(cloud, tmp_path, stopped, day):
     assert estimate(later, circuit=ring, checkpoint=path).shots == 12_000
     first, second = cloud.jobs
     assert first.qubits == second.qubits != elsewhere == plan(later, circuit=ring).qubits
+
+
+def test_the_shortest_of_several_routings_is_taken(monkeypatch):
+    def pair_gates(seed):
+        circuit, rng = QuantumCircuit(8), np.random.default_rng(seed)
+        for _ in range(40):
+            circuit.cx(*rng.choice(8, 2, replace=False))
+        compiled = compiler.compile(circuit, {wire: wire for wire in range(8)}, {}, ())
+        return compiled.circuit.num_nonlocal_gates()
+
+    compiler = layout.Compiler(FakeGuadalupeV2(), {})
+    several = np.array([pair_gates(seed) for seed in range(2)])
+    monkeypatch.setattr(layout, "_MOST_ROUTINGS", 1)
+    one = np.array([pair_gates(seed) for seed in range(2)])
+    assert np.all(several <= one) and several.sum() < one.sum()
