@@ -68,15 +68,20 @@ class PubProblems:
         def table(name: str, kind: type = float) -> np.ndarray:
             return np.array([getattr(r, name) for r in results.flat], kind).reshape(self._shape)
 
-        stds, reliable = table("stderr"), table("reliable", bool)
+        stds, systematic, reliable = table("stderr"), table("systematic"), table("reliable", bool)
         if results.size:
-            worst = replace(results.flat[stds.argmax()], reliable=bool(reliable.all()))
+            worst = replace(
+                results.flat[stds.argmax()],
+                systematic=float(np.nan_to_num(systematic).max()),
+                reliable=bool(reliable.all()),
+            )
             judged(worst, self._precision, outcomes)
         metadata = {
             "target_precision": self._precision,
             **shots_of(outcomes),
             "records": tuple(outcome.record for outcome in outcomes),
             "reliable": reliable,
+            "systematic": systematic,
             "circuit_metadata": self._metadata,
         }
         return PubResult(DataBin(evs=table("value"), stds=stds, shape=self._shape), metadata)

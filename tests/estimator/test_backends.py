@@ -10,7 +10,7 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import TranspilerError
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime import Batch
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 from qiskit_ibm_runtime.fake_provider import FakeTorino
@@ -43,6 +43,19 @@ def test_calibration_removes_the_readouts_bias():
     )
     assert agrees(calibrated, truth(0.3)) and calibrated.data.stds <= 0.015
     assert raw.data.evs < truth(0.3) - 0.2
+
+
+def test_trained_references_correct_a_pub_and_state_the_bias_that_is_left():
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(depolarizing_error(0.5, 2), "cx")
+    own = estimator(AerSimulator(noise_model=model), reference="trained", calibrate=False)
+    # No reference has a signal in Y, which has the wider error bar.
+    pub = pair(), [SparsePauliOp("IZ"), SparsePauliOp("IY", 4)], [0.7], 0.012
+    with pytest.warns(povm.POVMWarning, match="More shots will not help"):
+        [result] = own.run([pub]).result()
+    assert agrees(result, [np.cos(0.7), 0]) and result.data.stds[0] < result.data.stds[1] <= 0.012
+    assert result.metadata["reference_shots"] > 0
+    assert result.metadata["systematic"][0] > 0.012 and np.isnan(result.metadata["systematic"][1])
 
 
 @pytest.mark.parametrize("family", ["projective", "dilation"])
