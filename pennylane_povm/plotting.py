@@ -112,6 +112,8 @@ def _search(found: Minimum, exact: float | None, ax: Any) -> Any:
     ax.errorbar(shots, above, errors, fmt="s", label=f"energy before the step - {name} energy")
     ax.plot(shots, excess, "o-", label="bound on the excess after it")
     ax.axhline(found.tolerance, linestyle=":", color="grey", label="tolerance")
+    if found.systematic:
+        ax.axhline(found.systematic, linestyle="-.", color="C3", label="systematic error")
     ax.set(xscale="log", xlabel="shots", ylabel="energy above the minimum")
     ax.set_yscale("symlog", linthresh=found.tolerance)
     ax.legend()

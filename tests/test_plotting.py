@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import pennylane_povm as povm
-from tests.core.mitigation.test_trained import ANGLES, energy
+from tests.core.mitigation.test_trained import ANGLES, energy, layers
 
 
 @pytest.mark.parametrize("label", ["$\\frac$", "$x^2$"])
@@ -26,4 +26,17 @@ def test_a_systematic_error_is_drawn_beside_the_standard_error():
     levels = {line.get_label(): line.get_ydata()[-1] for line in figure.axes[0].lines}
     assert levels["systematic error"] == result.systematic
     assert levels["standard error"] == result.stderr
+    pyplot.close(figure)
+
+
+def test_a_search_draws_its_systematic_error_beside_the_tolerance():
+    circuit = energy(
+        ansatz=lambda angle: layers([angle, 0, 0, 0, 0, 0]),
+        observable=qml.X(0) @ qml.X(1) @ qml.X(2) + qml.Z(0),
+        shots=1_000_000,
+    )
+    found = povm.minimize(circuit, 3.0, tolerance=0.05)
+    figure = povm.plotting.convergence(found)
+    levels = {line.get_label(): line.get_ydata()[-1] for line in figure.axes[0].lines}
+    assert levels["systematic error"] == found.systematic
     pyplot.close(figure)
