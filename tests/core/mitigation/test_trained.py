@@ -72,6 +72,25 @@ def test_it_composes_with_symmetries_and_calibration():
     assert (result.kept, result.fidelity) == pytest.approx((3 / 4, 2 / 3), abs=0.03)
 
 
+def test_it_works_on_fifty_wires():
+    """Wires that meet no other are simulated apart, so the device needs no state of them all."""
+    angles = np.random.default_rng(0).uniform(0.2, 0.6, 50)
+
+    def wide(angles):
+        for wire in range(50):
+            qml.RY(angles[wire], wire)
+        qml.CNOT([0, 1])
+        for wire in range(50):
+            qml.DepolarizingChannel(0.1, wire)
+
+    field = qml.sum(*map(qml.Z, range(50)))
+    result = povm.estimate(energy(4_000, wide, field, range(50)))(angles)
+    cosines = np.cos(angles)
+    assert agrees(result, cosines.sum() + cosines[1] * (cosines[0] - 1))
+    assert result.correction > 20 * result.stderr
+    assert result.systematic < result.correction / 10
+
+
 def test_it_is_planned_tracked_and_reused_while_it_applies():
     circuit = energy(8_000)
     assert povm.plan(circuit)(ANGLES).reference_shots == 8_000
