@@ -5,13 +5,15 @@ one shot, so that their fluctuations cancel, which no Pauli basis can offer.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ..estimation.blockwise import RESERVE_EFFICIENCY
 from ..estimation.tilted_settings import LEAST_INFORMATION, LocalStrings
+
+_WINDOW = 6  # iterations over which the gain is averaged, as single ones stall
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +29,20 @@ class TiltedCost:
     covariance: np.ndarray  # (strings, strings)
     reserve: float
 
+    @cached_property
+    def _of_reserve(self) -> np.ndarray:
+        """What the random settings tell of each string."""
+        matching = self.reserve / 3.0 ** np.count_nonzero(self.strings.letters, axis=1)
+        return RESERVE_EFFICIENCY * matching + LEAST_INFORMATION
+
     def __call__(self, vectors: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost h·F⁻¹h, and its gradient."""
         strings, (directions, shares) = self.strings, from_vectors(vectors)
         amplitudes, shots = strings.amplitudes(directions), (1 - self.reserve) * shares
         precisions = np.linalg.inv(strings.project(self.covariance, amplitudes))
-        information = strings.information(shots[:, None, None] * precisions, amplitudes)
-        effective_shots = self.reserve / 3.0 ** np.count_nonzero(strings.letters, axis=1)
-        information[np.diag_indices_from(information)] += (
-            RESERVE_EFFICIENCY * effective_shots + LEAST_INFORMATION
+        multipliers = strings.solve(
+            shots[:, None, None] * precisions, amplitudes, self._of_reserve, self.coefficients
         )
-        multipliers = cho_solve(cho_factor(information, check_finite=False), self.coefficients)
 
         rates, by_amplitude = np.zeros(len(shares)), np.zeros_like(amplitudes)
         for own in multipliers.T[..., None]:
@@ -53,15 +58,31 @@ class TiltedCost:
         gradient += 2 * by_share[:, None, None] * vectors / np.sum(vectors**2)
         return float(np.vdot(multipliers, self.coefficients)), gradient
 
-    def descend(self, vectors: np.ndarray, iterations: int) -> tuple[np.ndarray, float]:
-        """Better vectors, and their cost."""
+    def descend(
+        self, vectors: np.ndarray, iterations: int, least_gain: float = 0.0
+    ) -> tuple[np.ndarray, float]:
+        """Better vectors, and their cost. It stops once an iteration saves under `least_gain`."""
+        logarithms: list[float] = []
+
+        def stop_if_settled(intermediate_result: OptimizeResult) -> None:
+            logarithms.append(intermediate_result.fun)
+            recent = logarithms[-_WINDOW - 1 :]
+            if len(recent) > _WINDOW and recent[0] - recent[-1] < _WINDOW * least_gain:
+                raise StopIteration
 
         def logarithm(flat: np.ndarray) -> tuple[float, np.ndarray]:
             cost, gradient = self(flat.reshape(vectors.shape))
             return np.log(cost), gradient.ravel() / cost
 
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": 20}
-        found = minimize(logarithm, vectors.ravel(), jac=True, method="L-BFGS-B", options=options)
+        found = minimize(
+            logarithm,
+            vectors.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            callback=stop_if_settled,
+            options=options,
+        )
         return found.x.reshape(vectors.shape), float(np.exp(found.fun))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..estimation.mps import FittedState
 from ..estimation.rounds import Round
 from ..povms.povm import POVM
 from ..povms.stage import Stage
@@ -18,6 +19,7 @@ class Design:
 
     Attributes:
         stages, settings, shares: the fixed settings, as in `FixedShots`; the shares sum to 1.
+        model: the state that tilted settings were designed for.
         efficiency: of one of its shots, beside a shot of the evaluation's later rounds.
         gain: how many times lower its variance should be than that of the round before.
     """
@@ -27,6 +29,7 @@ class Design:
     stages: tuple[Stage, ...] = ()
     settings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
     shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    model: FittedState | None = None
     efficiency: float = 1.0
     gain: float = 1.0
 
@@ -38,7 +41,7 @@ class Design:
         if fixed is None:
             return cls(povm)
         reserve, shares = 1 - len(fixed.outcomes) / measured.shots, fixed.expected
-        return cls(povm, reserve, fixed.stages, fixed.settings, shares / shares.sum())
+        return cls(povm, reserve, fixed.stages, fixed.settings, shares / shares.sum(), fixed.model)
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,11 @@ class RoundContext:
     patient: bool = False
 
     @property
+    def is_routine(self) -> bool:
+        """Whether it is all of a warm start that is one step of many."""
+        return self.distance is not None and not self.later_shots and not self.patient
+
+    @property
     def is_hurried(self) -> bool:
-        """Whether it is a warm start with too few shots to repay a second of work on its design."""
-        is_small = not self.later_shots and self.shots < _PATIENT_SHOTS
-        return self.distance is not None and is_small and not self.patient
+        """Whether it is routine, with too few shots to repay a second of work on its design."""
+        return self.is_routine and self.shots < _PATIENT_SHOTS

@@ -66,7 +66,9 @@ class Designer(Planner):
 
     def propose(self, context: RoundContext) -> Design:
         if self._keeps_design(context):
-            return replace(Design.of(context.history[-1], self.start), reserve=self._reserve)
+            kept = Design.of(context.history[-1], self.start)
+            model = kept.model and kept.model.moved(context.distance or 0.0)
+            return replace(kept, reserve=self._reserve, model=model)
         training = Training.of(context.history if self._learns else ())
         tilts_later = self._can_tilt(context, context.later_shots)
         if training.shots < _LEAST_TRAINING:
@@ -74,6 +76,8 @@ class Designer(Planner):
             if tilts_later and design.reserve:
                 design = replace(design, reserve=max(design.reserve, _RESERVE_BEFORE_TILTS))
         elif self._tilter and self._can_tilt(context, context.shots):
+            if context.history[-1].is_tilted:
+                return self._tilter.improve(self._sums, context, training, self._reserve)
             pauli = self._pauli_design(context, training)
             return self._tilter.propose(self._sums, context, training, pauli)
         elif self.circuits and context.distance is None and context.history[-1].is_tilted:
@@ -106,9 +110,11 @@ class Designer(Planner):
 
     def _keeps_design(self, context: RoundContext) -> bool:
         """Whether the last design will do. Renewing it by chance needs no record of its age."""
-        if not context.is_hurried or self._axes(context.history).misalignment:
+        if not context.is_routine or self._axes(context.history).misalignment:
             return False
         last = context.history[-1]
+        if not (self._tilter.is_settled if last.is_tilted and self._tilter else context.is_hurried):
+            return False
         alike = last.shots * 2 > context.shots and (context.may_tilt or not last.is_tilted)
         return alike and self._chance.random() * _TRAVEL > max(context.distance or 0, _LEAST_PACE)
 

@@ -28,7 +28,9 @@ def draw(
         count = int(np.clip(round(design.reserve * units), 1, units - 1)) if wanted else 0
         expected, repeats = allot(design.shares, units - count, unit, leftover, rng)
         blank, leftover = np.zeros((repeats.sum(), wires), np.uint8), 0
-        fixed = FixedShots(design.stages, design.settings, expected, repeats, blank)
+        fixed = FixedShots(
+            design.stages, design.settings, expected, repeats, blank, model=design.model
+        )
     if count:
         repeats = np.full(count, unit)
         repeats[-1] += leftover

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..povms.povm import POVM
 from ..povms.stage import Stage
+from .mps import FittedState
 
 FOLDS = 2
 UNDIVIDED = FOLDS  # the fold of samples that train nothing, and take both folds' weights
@@ -143,6 +144,8 @@ class FixedShots(_Shots):
     expected: np.ndarray  # (settings,) the shots of each on average; `repeats` unless by chance
     repeats: np.ndarray  # (settings,) the shots that each got, which may be none
     outcomes: np.ndarray  # (shots, wires) uint8
+    # Of tilted settings: the state that they were designed for, which none of their shots taught.
+    model: FittedState | None = field(default=None, kw_only=True)
     fits: dict[Any, Any] = field(default_factory=dict, init=False)  # slow models, kept for reuse
 
     @property

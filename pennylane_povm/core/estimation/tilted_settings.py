@@ -7,9 +7,11 @@ The information is F = Σ_s n_s A_s C_s⁻¹ A_sᵀ, and all else is as for Paul
 
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from itertools import combinations, product
+from itertools import combinations, pairwise, product, starmap
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import csr_array
 
 from ..paulis.sums import PauliSums, StringTree, multiply_strings, string_tree, unique_rows
 from .mps import MatrixProductState
@@ -28,6 +30,7 @@ class LocalStrings:
     Attributes:
         letters: the strings, as (strings, wires).
         starts: (supports + 1,) each support's first string.
+        slices: each support's strings.
         support_of: (strings,).
     """
 
@@ -35,6 +38,7 @@ class LocalStrings:
         self.supports = sorted(supports, key=len)
         sizes = [3 ** len(support) for support in self.supports]
         self.starts = np.append(0, np.cumsum(sizes))
+        self.slices = list(starmap(slice, pairwise(self.starts.tolist())))
         self.support_of = np.arange(len(sizes)).repeat(sizes)
         self.letters = np.zeros((self.starts[-1], wires), np.uint8)
         # Each string's factors, as indices 3 × wire + axis; 3 × wires stands for a factor 1.
@@ -43,11 +47,10 @@ class LocalStrings:
             axes = np.array(list(product(range(3), repeat=len(support))))
             self.letters[rows, support] = axes + 1
             self._factors[: len(support), rows] = (3 * np.array(support) + axes).T
-
-    @property
-    def slices(self) -> list[slice]:
-        """Each support's strings."""
-        return list(map(slice, self.starts[:-1], self.starts[1:]))
+        self._members = (self.support_of == np.arange(len(sizes))[:, None]).astype(float)
+        self._uses = csr_array(
+            self._factors.ravel() == np.arange(3 * wires + 1)[:, None], dtype=float
+        )
 
     def coefficients(self, sums: PauliSums) -> tuple[np.ndarray, np.ndarray]:
         """The observables as (strings, observables), and which of their terms those hold."""
@@ -59,14 +62,12 @@ class LocalStrings:
         coefficients[rows[held], sums.owners[held]] = sums.coefficients[held]
         return coefficients, held
 
-    def moments(self, state: MatrixProductState) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self, state: MatrixProductState, extra_variance: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The strings' means, and their covariance Re⟨PQ⟩ − ⟨P⟩⟨Q⟩ plus the extra variance."""
-        tree, index, signs = self._products
-        seconds = signs * state.expectations(tree)[index]
-        means = seconds[0, 1:]
-        return means, seconds[1:, 1:] - np.outer(means, means) + state.extra_variance * np.eye(
-            len(means)
-        )
+        means, covariance = _pure_moments(self, state)
+        return means, covariance + extra_variance * np.eye(len(means))
 
     def amplitudes(self, directions: np.ndarray) -> np.ndarray:
         """Each string's entry of A_s, for directions (settings, wires, 3): (strings, settings)."""
@@ -74,35 +75,58 @@ class LocalStrings:
 
     def pull_back(self, directions: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the amplitudes as one in the directions: (settings, wires, 3)."""
-        values, total = self._factor_values(directions), 0
-        for place, factors in enumerate(self._factors):
-            others = np.delete(values, place, axis=0).prod(axis=0)
-            total += (others * gradient).T @ (factors[:, None] == np.arange(directions[0].size))
-        return np.reshape(total, directions.shape)
+        values = self._factor_values(directions)
+        others, before, after = np.empty_like(values), gradient, 1.0
+        for place, own in enumerate(values):
+            others[place], before = before, before * own
+        for place in range(len(values) - 1, 0, -1):
+            after = after * values[place]
+            others[place - 1] *= after
+        return (self._uses @ others.reshape(-1, len(directions)))[:-1].T.reshape(directions.shape)
+
+    def parities(self, values: np.ndarray) -> np.ndarray:
+        """The products of values (wires, shots) over each support."""
+        wires = self._factors[:, self.starts[:-1]] // 3
+        return np.concatenate([values, np.ones_like(values[:1])])[wires].prod(axis=0)
 
     def by_support(self, values: np.ndarray) -> np.ndarray:
         """Sum the first axis over the strings of each support."""
-        return np.add.reduceat(values, self.starts[:-1])
+        return self._members @ values
 
     def project(self, covariance: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """C_s as (settings, supports, supports)."""
-        halves = np.array([covariance[:, rows] @ amplitudes[rows] for rows in self.slices])
-        halves *= amplitudes
-        return np.array([halves[:, rows].sum(axis=1) for rows in self.slices]).T
+        projected = np.empty((len(self.supports), len(self.supports), amplitudes.shape[1]))
+        for last, rows in enumerate(self.slices):
+            supports, strings = slice(last + 1), slice(rows.stop)
+            half = covariance[strings, rows] @ amplitudes[rows]
+            half *= amplitudes[strings]
+            own = self._members[supports, strings] @ half
+            projected[supports, last] = projected[last, supports] = own
+        return projected.T
 
-    def information(self, precisions: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Σ_s A_s precisions[s] A_sᵀ."""
-        columns = zip(precisions.T.copy(), self.slices, strict=True)
-        return np.concatenate(
-            [amplitudes[rows] @ (own[self.support_of] * amplitudes).T for own, rows in columns]
-        )
+    def solve(
+        self,
+        precisions: np.ndarray,
+        amplitudes: np.ndarray,
+        extra: np.ndarray | float,
+        right: np.ndarray,
+    ) -> np.ndarray:
+        """F⁻¹ × `right`, for F = Σ_s A_s precisions[s] A_sᵀ with `extra` on its diagonal."""
+        lower = np.zeros((len(amplitudes),) * 2)
+        for own, rows in zip(precisions.T.copy(), self.slices, strict=True):
+            half = own.take(self.support_of[: rows.stop], axis=0)
+            half *= amplitudes[: rows.stop]
+            lower[rows, : rows.stop] = amplitudes[rows] @ half.T
+        lower.flat[:: len(lower) + 1] += extra
+        factor = cho_factor(lower.T, overwrite_a=True, check_finite=False)
+        return cho_solve(factor, right, check_finite=False)
 
     def _factor_values(self, directions: np.ndarray) -> np.ndarray:
         table = directions.reshape(len(directions), -1).T
         return np.vstack([table, np.ones(len(directions))])[self._factors]
 
     @cached_property
-    def _products(self) -> tuple[StringTree, np.ndarray, np.ndarray]:
+    def products(self) -> tuple[StringTree, np.ndarray, np.ndarray]:
         """The distinct products of two strings or identities; each pair's product and sign."""
         letters = np.pad(self.letters, ((1, 0), (0, 0)))
         rows, columns = np.triu_indices(len(letters))
@@ -114,6 +138,16 @@ class LocalStrings:
         index[rows, columns] = index[columns, rows] = found
         signs[rows, columns] = signs[columns, rows] = phases.real[commuting]
         return string_tree(products[first]), index, signs
+
+
+@lru_cache(maxsize=2)
+def _pure_moments(
+    strings: LocalStrings, state: MatrixProductState
+) -> tuple[np.ndarray, np.ndarray]:
+    tree, index, signs = strings.products
+    seconds = signs * state.expectations(tree)[index]
+    means = seconds[0, 1:]
+    return means, seconds[1:, 1:] - np.outer(means, means)
 
 
 def strings_for(sums: PauliSums) -> LocalStrings | None:

@@ -1,18 +1,18 @@
 """Dividing observables among tilted settings, and the random ones beside them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array, vstack
 
 from ..paulis.sums import PauliSums
 from ..povms.effects import frame_operator
 from .blockwise import RESERVE_EFFICIENCY, RandomTerms
-from .mps import MatrixProductState, fit_mps
+from .mps import FittedState
+from .mps_fit import fit_mps
 from .parities import FixedWeigher
 from .rounds import FixedSample, Round, Training
+from .shots import FixedShots
 from .splitting import Split, UncoveredError, unseen_squares
 from .states import StateModel
 from .tilted_settings import (
@@ -47,17 +47,14 @@ def split_tilted(measured: Round, training: Training, model: StateModel, sums: P
     assert measured.fixed is not None
     wires, fixed = len(measured.sites), measured.fixed
     own = [sample for sample in training.fixed if sample.source is fixed]
-    key = training.shots, *(sample.chunk.strata.folds[0] for sample in own)
-    if key not in fixed.fits:
-        state = fit_mps(training, wires)
-        fixed.fits[key] = replace(state, extra_variance=state.extra_variance + _RIDGE)
+    state = _state(fixed, training, own)
     whole = strings_for(sums)
     short = sorted(s for s in supports_of(sums) if len(s) <= LONGEST_SUPPORT)
     solutions, left = [], np.ones(len(sums.coefficients), bool)
     for strings in [whole] if whole else (LocalStrings([s], wires) for s in short):
         coefficients, held = strings.coefficients(sums)
         left &= ~held
-        solutions.append(_solve(measured, own, fixed.fits[key], model, strings, coefficients))
+        solutions.append(_solve(measured, own, state, model, strings, coefficients))
 
     rests = [sums.select(left)]
     for found in solutions:
@@ -79,23 +76,34 @@ def split_tilted(measured: Round, training: Training, model: StateModel, sums: P
     return Split(None, weigher, unseen_squares(rest, np.zeros(len(missing))), turning)
 
 
+def _state(fixed: FixedShots, training: Training, own: list[FixedSample]) -> FittedState:
+    """The model of the design if it is good enough, or else one that has seen the other fold."""
+    if fixed.model and fixed.model.error < _RIDGE:
+        return fixed.model
+    key = training.shots, *(sample.chunk.strata.folds[0] for sample in own)
+    if key not in fixed.fits:
+        fixed.fits[key] = fit_mps(training, len(fixed.stages), fixed.model)
+    return fixed.fits[key]
+
+
 def _solve(
     measured: Round,
     samples: list[FixedSample],
-    state: MatrixProductState,
+    state: FittedState,
     model: StateModel,
     strings: LocalStrings,
     coefficients: np.ndarray,
 ) -> _Solution:
     assert measured.fixed is not None
     owners = np.flatnonzero(coefficients.any(axis=0))
-    means, covariance = strings.moments(state)
+    extra_variance = state.extra_variance + _RIDGE
+    means, covariance = strings.moments(state.pure, extra_variance)
     amplitudes = strings.amplitudes(_directions(measured))
     covariances = strings.project(covariance, amplitudes)
     for sample in samples:
         centres = strings.by_support(means[:, None] * amplitudes).T
         covariances = _updated(
-            covariances, _MODEL_EVENTS / state.extra_variance, centres, strings, sample
+            covariances, _MODEL_EVENTS / extra_variance, centres, strings, sample
         )
     precisions = measured.fixed.expected[:, None, None] * np.linalg.inv(covariances)
 
@@ -105,9 +113,7 @@ def _solve(
         letters = strings.letters
         squares = moments[np.arange(letters.shape[1]), letters, letters].prod(axis=1)
         extra = RESERVE_EFFICIENCY * measured.random.counts[0] / squares
-    information = strings.information(precisions, amplitudes)
-    information[np.diag_indices_from(information)] += extra
-    multipliers = cho_solve(cho_factor(information, check_finite=False), coefficients[:, owners])
+    multipliers = strings.solve(precisions, amplitudes, extra, coefficients[:, owners])
     seen = np.stack([amplitudes[rows].T @ multipliers[rows] for rows in strings.slices], axis=1)
     parts = precisions @ seen
     taken = [amplitudes[rows] @ parts[:, t] for t, rows in enumerate(strings.slices)]
@@ -124,11 +130,13 @@ def _updated(
 ) -> np.ndarray:
     """The model's C_s, averaged with what each setting showed in the other fold."""
     totals, shots = prior_shots * covariances, np.full(len(covariances), prior_shots)
-    wires, setting_of = np.arange(len(sample.axes.values)), sample.setting_of
-    values = sample.axes.values[wires, sample.source.settings[setting_of], sample.chunk.rows].T
-    parities = np.array([values[list(support)].prod(axis=0) for support in strings.supports])
-    blocks = np.split(parities - centres[setting_of].T, sample.chunk.shots.cumsum()[:-1], axis=1)
-    for setting, block in zip(sample.chunk.strata.sources, blocks, strict=True):
+    strata, ends = sample.chunk.strata, sample.chunk.shots.cumsum()
+    values = sample.axes.values[np.arange(len(sample.axes.values)), sample.source.settings]
+    for setting, bits in zip(
+        strata.sources, np.split(sample.chunk.rows.T.copy(), ends[:-1], axis=1), strict=True
+    ):
+        zero, one = values[setting].T[..., None]
+        block = strings.parities(zero + (one - zero) * bits) - centres[setting, :, None]
         totals[setting] += block @ block.T
         shots[setting] += block.shape[1]
     return totals / shots[:, None, None]

@@ -33,7 +33,11 @@ def pool_imports(rounds: Sequence[Round]) -> Sequence[Round]:
     names = "settings", "expected", "repeats", "outcomes", "read"
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     imports = tuple(name for part in parts for name in part.imports)
-    return [replace(rounds[-1], fixed=ImportedShots(parts[0].stages, **columns, imports=imports))]
+    return [
+        replace(
+            rounds[-1], fixed=ImportedShots(parts[0].stages, **columns, imports=imports, model=None)
+        )
+    ]
 
 
 def common_references(mine: References | None, theirs: References | None) -> References | None:

@@ -5,12 +5,14 @@ import math
 import zipfile
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ..checks import require_choice, require_count, require_number
 from ..estimation.frames import Axes, build_frame
+from ..estimation.mps import FittedState, MatrixProductState, full_bonds, partial_norms
 from ..estimation.rounds import Round
 from ..estimation.shots import FixedShots, RandomShots
 from ..files import label_from_json, label_to_json
@@ -47,6 +49,12 @@ def to_json(measured: Round, calibrations: list[Any]) -> dict[str, Any]:
             "settings": len(fixed.settings),
             "bases": [len(stage.angles) for stage in fixed.stages],
             "unread": not fixed.letters.all(),
+            "model": fixed.model
+            and {
+                "bonds": [len(tensor) for tensor in fixed.model.pure.tensors[1:]],
+                "noise": float(fixed.model.noise),
+                "error": float(fixed.model.error),
+            },
             "imports": list(fixed.imports) if isinstance(fixed, ImportedShots) else [],
         },
     }
@@ -69,6 +77,10 @@ def to_arrays(measured: Round) -> dict[str, np.ndarray]:
         arrays["fixed/expected"] = fixed.expected.astype("<f8")
         arrays["fixed/repeats"] = fixed.repeats.astype("<u4")
         arrays["fixed/outcomes"] = _pack(fixed.outcomes, 1)
+        if fixed.model:
+            arrays["fixed/model"] = np.concatenate(fixed.model.pure.tensors, axis=None).astype(
+                "<c16"
+            )
         if not fixed.letters.all():
             arrays["fixed/read"] = _pack(fixed.letters > 0, 1)
     return arrays
@@ -144,11 +156,27 @@ class RoundReader:
         outcomes = self._digits("fixed/outcomes", shots, 1)
         data = tuple(stages), settings, expected, repeats, outcomes
         if not entry.get("imports"):
-            return FixedShots(*data)
+            return FixedShots(
+                *data, model=self._model(entry["model"]) if entry.get("model") else None
+            )
         read = np.ones(settings.shape, bool)
         if entry.get("unread"):
             read = self._digits("fixed/read", count, 1) > 0
         return ImportedShots(*data, read, tuple(map(str, entry["imports"])))
+
+    def _model(self, entry: Any) -> FittedState:
+        bonds = [1, *(require_count("bonds", bond, least=1) for bond in entry["bonds"]), 1]
+        self._require(
+            len(bonds) == self.wires + 1 and bonds == full_bonds(max(bonds), self.wires), "bonds"
+        )
+        ends = np.cumsum([2 * left * right for left, right in pairwise(bonds)])
+        entries = self._array("fixed/model", "<c16", int(ends[-1]))
+        parts = zip(np.split(entries, ends[:-1]), bonds, strict=False)
+        state = MatrixProductState([part.reshape(left, 2, -1) for part, left in parts])
+        noise, error = float(entry["noise"]), require_number("error", entry["error"], above=0)
+        is_state = np.isfinite(entries).all() and partial_norms(state.tensors)[-1].real.item() > 0
+        self._require(is_state and 0 <= noise <= 1, "model")
+        return FittedState(state, noise, error)
 
     def _require(self, condition: Any, part: str) -> None:
         if not condition:

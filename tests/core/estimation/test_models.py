@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from pennylane_povm.core.estimation import mps
+from pennylane_povm.core.estimation import mps, mps_fit
 from pennylane_povm.core.estimation.dephased import model_terms
 from pennylane_povm.core.estimation.groups import group_terms
 from pennylane_povm.core.estimation.rounds import Training
@@ -26,7 +26,7 @@ def vector_of(tensors):
 
 
 def random_tensors(rng, bonds):
-    likelihood = mps._Likelihood(bonds)
+    likelihood = mps_fit._Likelihood(bonds)
     parameters = likelihood.random_start(rng)
     return likelihood, parameters + rng.normal(0, 0.2, len(parameters))
 
@@ -34,7 +34,7 @@ def random_tensors(rng, bonds):
 @given(seeds, st.sampled_from([[1, 1], [1, 2, 1], [1, 2, 3, 3, 2, 1]]))
 def test_moments_of_a_matrix_product_state(seed, bonds):
     likelihood, parameters = random_tensors(np.random.default_rng(seed), bonds)
-    state, wires = mps.MatrixProductState(likelihood.unpack(parameters)[0], 0.0), len(bonds) - 1
+    state, wires = mps.MatrixProductState(likelihood.unpack(parameters)[0]), len(bonds) - 1
     supports = [(0,), (wires - 1,), (0, wires - 1), (1, 2, 4)][: 1 if wires == 1 else wires + 1]
     strings = LocalStrings(supports, wires)
     expected = string_moments(strings.letters, vector_of(state.tensors))
@@ -67,12 +67,25 @@ def test_the_fit_finds_the_state_and_its_noise(bonds, infidelity):
     state, wires = vector_of(likelihood.unpack(parameters)[0]), len(bonds) - 1
     design = design_of(rng.normal(size=(100, wires, 3)))
     measured = measure_design(design, state, 20_000, rng)
-    clean = mps.fit_mps(Training.of([measured]), wires)
-    assert 1 - abs(np.vdot(vector_of(clean.tensors), state)) ** 2 < infidelity
+    clean = mps_fit.fit_mps(Training.of([measured]), wires)
+    assert 1 - abs(np.vdot(vector_of(clean.pure.tensors), state)) ** 2 < infidelity
     measured.fixed.outcomes[::5] = rng.integers(2, size=(4_000, wires))
-    noisy = mps.fit_mps(Training.of([measured]), wires)
+    noisy = mps_fit.fit_mps(Training.of([measured]), wires)
     assert clean.extra_variance < infidelity * 3 < noisy.extra_variance * (1 + 3 * (wires > 4))
     assert noisy.extra_variance == pytest.approx(-np.log(0.8) * min(1, 6 / wires), rel=0.3)
+
+
+@pytest.mark.parametrize(("bond", "wires", "infidelity"), [(4, 4, 0.003), (2, 8, 0.05)])
+def test_a_fit_follows_the_state_from_an_earlier_one_with_smaller_bonds(bond, wires, infidelity):
+    rng = np.random.default_rng(0)
+    likelihood, parameters = random_tensors(rng, mps.full_bonds(bond, wires))
+    design, fit = design_of(rng.normal(size=(100, wires, 3))), None
+    for shots in (600, 20_000):
+        parameters = parameters + rng.normal(0, 0.02, len(parameters))
+        state = vector_of(likelihood.unpack(parameters)[0])
+        measured = measure_design(design, state, shots, rng)
+        fit = mps_fit.fit_mps(Training.of([measured]), wires, fit)
+    assert 1 - abs(np.vdot(vector_of(fit.pure.tensors), state)) ** 2 < infidelity
 
 
 def test_the_dephased_model_has_the_covariances_of_corrected_bits():

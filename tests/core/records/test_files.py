@@ -50,6 +50,20 @@ def test_records_survive_saving(tmp_path, options):
     assert path.stat().st_size < 5 * result.shots
 
 
+def test_a_warm_tilted_round_keeps_the_model_that_its_weights_came_from(tmp_path):
+    device, path = qml.device("povm.qubit", seed=0), tmp_path / "data.povm"
+    energy = qnode(device, h2_ansatz, h2(), 10_000)
+    *_, value = energy(0.5), energy(0.51)
+    device.records[0].save(path)
+    assert device.records[0].settings.max() > 2
+    assert povm.Record.load(path).estimate(h2()).value == pytest.approx(value, rel=1e-9)
+
+    with zipfile.ZipFile(path) as archive:
+        zeros = {"0/fixed/model": bytes(archive.getinfo("0/fixed/model").file_size)}
+    with pytest.raises(ValueError, match="invalid model"):
+        povm.Record.load(rewritten(tmp_path, source=path, **zeros))
+
+
 def test_wire_labels_survive_saving(tmp_path):
     wires = ["a", np.int64(3), ("row", 2)]
     observable = qml.prod(*(qml.Z([wire]) for wire in wires))
@@ -127,13 +141,13 @@ def test_counts_of_version_2_are_known_from_their_copies(tmp_path):
             record + other
 
 
-def rewritten(tmp_path, change=None, **members):
+def rewritten(tmp_path, change=None, source=RECORD, **members):
     path = tmp_path / "changed.povm"
     with (
-        zipfile.ZipFile(RECORD) as source,
+        zipfile.ZipFile(source) as archive,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target,
     ):
-        content = {name: source.read(name) for name in source.namelist()} | members
+        content = {name: archive.read(name) for name in archive.namelist()} | members
         if change:
             header = json.loads(content["record.json"])
             change(header)
