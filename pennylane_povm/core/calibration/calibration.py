@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import warn
+from ..display import html_table
 from ..estimation.rounds import Round
 from ..files import PathLike
 from ..povms.detector import Response, Site
@@ -196,15 +197,22 @@ class Calibration:
         return report_of(last, self._fit(last))
 
     def __repr__(self) -> str:
-        lines = [
-            f"Calibration of {self._name}, {self.date:%Y-%m-%d %H:%M %Z}, {self.shots:,} shots",
-            *(f"  with {name}={value!r}" for name, value in (self.conditions or {}).items()),
-        ]
+        title, rows, notes = self._summary()
+        return "\n  ".join([title, *(f"{name}: errors {rates}" for name, rates in rows), *notes])
+
+    def _repr_html_(self) -> str:
+        title, rows, notes = self._summary()
+        return html_table(title, [("", "error of each outcome"), *rows], notes)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]], list[str]]:
+        title = f"Calibration of {self._name}, {self.date:%Y-%m-%d %H:%M %Z}, {self.shots:,} shots"
+        rows = []
         for report in self:
             pair = "" if report.ancilla is None else f" with ancilla {report.ancilla!r}"
             rates = " ".join(f"{error:.2%}" for error in report.errors.ravel())
-            lines.append(f"  qubit {report.qubit!r}{pair}: errors {rates}")
-        return "\n".join(lines + [f"  {finding}" for finding in self.check()])
+            rows.append((f"qubit {report.qubit!r}{pair}", rates))
+        options = [f"with {name}={value!r}" for name, value in (self.conditions or {}).items()]
+        return title, rows, [*options, *self.check()]
 
     @property
     def _tomographies(self) -> list[Experiment]:

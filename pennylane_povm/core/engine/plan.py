@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..display import html_table
 from ..paulis.notation import notation_of
 from .sampler import Workload
 from .tasks import Task
@@ -35,3 +36,17 @@ class Plan:
         own = work.shots - work.calibration_shots - work.reference_shots
         counts = work.jobs, work.circuits, own, work.calibration_shots, work.rounds
         return cls(*counts, qubits, work.seconds, work.reference_shots, symmetries)
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "jobs": self.jobs,
+            "rounds": self.rounds,
+            "circuits": self.circuits,
+            "shots": self.shots,
+            "calibration shots": self.calibration_shots,
+            "reference shots": self.reference_shots,
+            "billed seconds": f"{self.seconds:,.1f}" if self.seconds else None,
+            "qubits": ", ".join(map(str, self.qubits)),
+            "symmetries": ", ".join(map(repr, self.symmetries)) or None,
+        }
+        return html_table("Plan", rows.items())

@@ -11,6 +11,7 @@ import numpy as np
 from .. import limits
 from ..calibration.calibration import Calibration, with_latest
 from ..checks import require_choice, require_count, wire_labels
+from ..display import counted, html_table
 from ..estimation.cross_fitting import DUALS, Executor
 from ..estimation.estimator import Estimator
 from ..estimation.rounds import Round
@@ -243,10 +244,18 @@ class Record(storage.Contents):
 
     def __repr__(self) -> str:
         calibrated = "calibrated" if self.calibration else "not calibrated"
-        return (
-            f"<Record of {len(self.wires)} wires: {self.shots:,} shots, "
-            f"{self.rounds} round{'s' * (self.rounds > 1)}, {calibrated}>"
-        )
+        size = f"{counted(self.shots, 'shot')}, {counted(self.rounds, 'round')}"
+        return f"<Record of {counted(len(self.wires), 'wire')}: {size}, {calibrated}>"
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "wires": ", ".join(map(str, self.wires)),
+            "shots": self.shots,
+            "rounds": self.rounds,
+            "backend": self.backend,
+            "calibration shots": self.calibration.shots if self.calibration else "not calibrated",
+        }
+        return html_table("Record", rows.items())
 
     def _part(self, wires: Any) -> matrices.Subsystem:
         """These wires, or else all the modes. A device's wires that were not measured were idle."""

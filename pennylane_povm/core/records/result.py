@@ -1,12 +1,11 @@
 """An estimate as the user sees it."""
 
-import math
 from dataclasses import dataclass
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..display import counted, decimals, html_table, with_errors
 from ..estimation.estimator import Report
 from ..mitigation.fit import LEAST_FIDELITY
 from ..paulis.notation import notation_of
@@ -80,13 +79,40 @@ class Result:
         return self.value
 
     def __repr__(self) -> str:
-        headline, details, notes = self._summary()
-        return "\n".join([f"{headline} ({', '.join(details)})", *(f"  {note}" for note in notes)])
+        if not self.shots:
+            return f"{self.value:.10g} (exact)"
+        details = [counted(self.shots, "shot"), counted(self.rounds, "round")]
+        if self.calibration_shots:
+            details.append(counted(self.calibration_shots, "calibration shot"))
+        if self.reference_shots:
+            details.append(counted(self.reference_shots, "reference shot"))
+        if self.calibration_stderr:
+            details.append(f"± {self._rounded(self.calibration_stderr)} from {self._shared}")
+        if self.unmitigated is not None:
+            details.append(f"unmitigated {self._rounded(self.unmitigated)}")
+        headline = with_errors(self.value, self.stderr, self.systematic)
+        return "\n  ".join([f"{headline} ({', '.join(details)})", *self._notes()])
 
     def _repr_html_(self) -> str:
-        headline, details, notes = self._summary()
-        lines = "".join(f"<br><em>{escape(note)}</em>" for note in notes)
-        return f"<p><strong>{headline}</strong><br><small>{' · '.join(details)}</small>{lines}</p>"
+        if not self.shots:
+            return html_table(repr(self), [("shots", 0)])
+        rows = {
+            "shots": self.shots,
+            "rounds": self.rounds,
+            "calibration shots": self.calibration_shots or None,
+            "reference shots": self.reference_shots or None,
+            f"error from {self._shared}": self._rounded(self.calibration_stderr or None),
+            "unmitigated": self._rounded(self.unmitigated),
+        }
+        headline = with_errors(self.value, self.stderr, self.systematic)
+        return html_table(headline, rows.items(), self._notes())
+
+    @property
+    def _shared(self) -> str:
+        return "calibration" if self.correction is None else "calibration and reference"
+
+    def _rounded(self, number: float | None) -> str | None:
+        return None if number is None else f"{number:.{decimals(self.stderr)}f}"
 
     def _projection(self) -> str:
         names = list(map(repr, self.symmetries[:_MOST_SHOWN]))
@@ -99,33 +125,15 @@ class Result:
             return "the reference"
         return f"references that kept {self.fidelity:.1%} of their signal"
 
-    def _summary(self) -> tuple[str, list[str], list[str]]:
-        if not self.shots:
-            return f"{self.value:.10g}", ["exact"], []
-        digits = min(max(1 - math.floor(math.log10(self.stderr or 1e-5)), 0), 15)
-        details = [
-            f"{self.shots:,} shot{'s' * (self.shots > 1)}",
-            f"{self.rounds} round{'s' * (self.rounds > 1)}",
-        ]
-        if self.calibration_shots:
-            details.append(f"{self.calibration_shots:,} calibration shots")
-        if self.reference_shots:
-            details.append(f"{self.reference_shots:,} reference shots")
-        if self.calibration_stderr:
-            source = "calibration" if self.correction is None else "calibration and reference"
-            details.append(f"± {self.calibration_stderr:.{digits}f} from {source}")
-        if self.unmitigated is not None:
-            details.append(f"unmitigated {self.unmitigated:.{digits}f}")
+    def _notes(self) -> list[str]:
         notes = [] if self.kept is None else [self._projection()]
         if self.correction is not None:
-            notes.append(f"corrected by {self.correction:+.{digits}f} from {self._source()}")
+            correction = f"{self.correction:+.{decimals(self.stderr)}f}"
+            notes.append(f"corrected by {correction} from {self._source()}")
         notes += [] if self.reliable else [why_unreliable(self)]
         if self.converged is False:
             notes.append("The precision was not reached within the shots allowed.")
-        headline = f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}"
-        if self.systematic is not None:
-            headline += f" ± {self.systematic:.{digits}f} systematic"
-        return headline, details, notes
+        return notes
 
 
 def why_unreliable(result: Result) -> str:

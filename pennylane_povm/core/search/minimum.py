@@ -1,10 +1,12 @@
 """The end of a search, as the user sees it."""
 
-import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..display import counted, html_table, with_errors
 from ..records.result import UNRELIABLE
 
 _ABOVE = (
@@ -93,17 +95,29 @@ class Minimum:
     operations: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
-        digits = min(max(1 - math.floor(math.log10(self.stderr or 1e-5)), 0), 15)
-        steps = f"{len(self.history)} step{'s' * (len(self.history) > 1)}"
+        steps = counted(len(self.history), "step")
         spent = [f"{self.shots:,} shots in {steps}", f"{self.final_shots:,} for the final energy"]
         for name in ("calibration", "reference"):
             if shots := getattr(self, f"{name}_shots"):
                 spent.append(f"{shots:,} {name} shots")
-        headline = f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}"
-        if self.systematic is not None:
-            headline += f" ± {self.systematic:.{digits}f} systematic"
-        headline += f" ({', '.join(spent)})"
-        return "\n  ".join([headline, self.verdict, *[UNRELIABLE] * (not self.reliable)])
+        headline = with_errors(self.value, self.stderr, self.systematic)
+        return "\n  ".join([f"{headline} ({', '.join(spent)})", *self._notes()])
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "x": np.array2string(np.asarray(self.x), precision=3, threshold=12),
+            "gates": len(self.operations) or None,
+            "steps": len(self.history),
+            "shots of the search": self.shots,
+            "shots of the final energy": self.final_shots,
+            "calibration shots": self.calibration_shots or None,
+            "reference shots": self.reference_shots or None,
+        }
+        headline = with_errors(self.value, self.stderr, self.systematic)
+        return html_table(headline, rows.items(), self._notes())
+
+    def _notes(self) -> list[str]:
+        return [self.verdict, *[UNRELIABLE] * (not self.reliable)]
 
     @property
     def converged(self) -> bool:
