@@ -43,7 +43,9 @@ def demo_output(name, tmp_path, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("name", "count"), [("molecules", 2), ("saved_record", 4)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("molecules", 2), ("saved_record", 4), ("qiskit_estimator", 3)]
+)
 def test_demo_estimates_agree_with_the_exact_values(name, count, tmp_path, monkeypatch, capsys):
     found = re.findall(
         r"(\S+) ± ([\d.]+).*exact +(\S+)", demo_output(name, tmp_path, monkeypatch, capsys)
