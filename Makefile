@@ -26,10 +26,14 @@ test-optional: $(VENV)-optional/installed
 	cd $(SUITE_DIR) && $(abspath $(<D))/bin/python $(SUITE) $(INTERFACES) --shots None
 	cd $(SUITE_DIR) && $(abspath $(<D))/bin/python $(SUITE) $(INTERFACES) --shots 20000
 
-# The Qiskit tests again, under the Runtime client that users install over pennylane-qiskit's pin.
+# The Qiskit tests again, under the newest versions, which users install over pennylane-qiskit's
+# pins. The Estimator's tests also run where PennyLane cannot be imported, under both versions.
 test-runtime: $(VENV)-runtime/installed
 	$(<D)/bin/python -c 'import qiskit_ibm_runtime as r; assert r.__version__.startswith("0.52.")'
+	$(<D)/bin/python -c 'import qiskit; assert qiskit.__version__.startswith("2.6.")'
 	$(<D)/bin/python -m pytest -n 2 --no-skips tests/backends/qiskit
+	$(<D)/bin/python -m pytest -n 2 --no-skips --without-pennylane tests/estimator
+	$(BIN)/python -m pytest -n 2 --no-skips --without-pennylane tests/estimator
 
 lint: $(VENV)-lint/installed
 	$(<D)/bin/ruff check .
@@ -46,9 +50,10 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 # These go into environments of their own, which find every other package in $(VENV). So nothing
 # that `make demo` or `make test` lacks can be hidden by them.
 lint_PACKAGES = ruff mypy
-runtime_PACKAGES = "qiskit-ibm-runtime==0.52.*"
+runtime_PACKAGES = "qiskit==2.6.*" "qiskit-aer==0.18.*" "qiskit-ibm-runtime==0.52.*"
 optional_PACKAGES = jax==0.7.1 jaxlib==0.7.1 torch==2.13.0 \
-	"amazon-braket-pennylane-plugin==1.36.*" stim quimb
+	"amazon-braket-pennylane-plugin==1.36.*" stim quimb \
+	"qiskit-algorithms==0.4.*" "qiskit-nature==0.8.*" "qiskit-machine-learning==0.9.*"
 SITE = python -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
 $(VENV)-%/installed: Makefile $(VENV)/installed-test
