@@ -17,9 +17,23 @@ __all__ = ["calibration", "convergence", "effects", "weights"]
 
 
 def convergence(result: Result | Minimum, exact: float | None = None, *, ax: Any = None) -> Any:
-    """The standard and systematic errors against shots, and with `exact` the true error.
+    """Plot how the error fell with the shots.
 
-    For a search, the energies that it met and its bound on the distance to the minimum.
+    Args:
+        result: a `Result`, for its standard and systematic errors after each round. Or a `Minimum`,
+            for the energies that the search met and its bound on the distance to the minimum.
+        exact: the true value, to show the true error too.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: if the result is exact, or comes from several circuits.
+
+    Example:
+        >>> result = povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).estimate(qml.Z(0))
+        >>> povm.plotting.convergence(result, exact=0.49).savefig("error.png")
     """
     if isinstance(result, Minimum):
         return _search(result, exact, ax or _pyplot().subplots(layout="constrained")[1])
@@ -38,9 +52,23 @@ def convergence(result: Result | Minimum, exact: float | None = None, *, ax: Any
 
 
 def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> Any:
-    """Effects on the Bloch sphere in the first and last round; by default of four wires.
+    """Plot what each wire was measured along, on the Bloch sphere, in the first and last round.
 
     An arrow's length is proportional to the weight of its effect, times its share of the shots.
+
+    Args:
+        data: a `Result` or a `Record`.
+        wires: those to show; by default the first four.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: if there is no measured data, or none of some wire.
+
+    Example:
+        >>> result = povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).estimate(qml.Z(0))
+        >>> povm.plotting.effects(result).savefig("bases.png")
     """
     record = _record(data)
     wires = record.wires[:4] if wires is None else wires
@@ -63,7 +91,22 @@ def effects(data: Result | Record, wires: Sequence[Hashable] | None = None) -> A
 
 
 def calibration(calibration: Calibration, *, ax: Any = None) -> Any:
-    """Each qubit's errors, one bar for each outcome: P(1|0) and P(0|1) for a native readout."""
+    """Plot each qubit's errors, with a bar for each outcome: P(1|0) and P(0|1) for a readout.
+
+    Args:
+        calibration: a `Calibration`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if it is not a calibration.
+
+    Example:
+        >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+        >>> povm.plotting.calibration(povm.Calibration.from_counts(counts)).savefig("readout.png")
+    """
     if not isinstance(calibration, Calibration):
         raise TypeError(f"Expected a Calibration, got {calibration!r}.")
     ax = ax or _pyplot().subplots(layout="constrained")[1]
@@ -88,7 +131,23 @@ def calibration(calibration: Calibration, *, ax: Any = None) -> Any:
 
 
 def weights(data: Result | Record, observable: Any = None, *, ax: Any = None) -> Any:
-    """Histograms of single shots' estimates in the first and last round, on a log scale."""
+    """Plot histograms of the single shots' estimates in the first and last round, on a log scale.
+
+    Args:
+        data: a `Result` or a `Record`.
+        observable: what the shots estimate; by default the result's own.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: if there is no measured data.
+
+    Example:
+        >>> result = povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).estimate(qml.Z(0))
+        >>> povm.plotting.weights(result).savefig("weights.png")
+    """
     record = _record(data)
     if observable is None and isinstance(data, Result):
         observable = data.observable

@@ -36,7 +36,13 @@ def require_number(name: str, value: object, above: float) -> float:
 
 
 class POVMWarning(UserWarning):
-    """A result is less trustworthy, or a run costs more, than the user may assume."""
+    """A result is less trustworthy, or a run costs more, than the user may assume.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", povm.POVMWarning)  # raise them, within this block
+    """
 
 
 def warn(message: str) -> None:

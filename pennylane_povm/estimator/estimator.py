@@ -30,7 +30,7 @@ class Estimator(BaseEstimatorV2):
 
     All the observables of a parameter set share their shots, and all the circuits of a call share
     their jobs and readout calibration. A circuit that fits the backend is run as it is, and any
-    other is compiled. docs/qiskit.md has the details.
+    other is compiled.
 
     Args:
         backend: an IBM backend, a fake one, an `AerSimulator` or another `BackendV2`; or Runtime's
@@ -51,7 +51,7 @@ class Estimator(BaseEstimatorV2):
         >>> from qiskit.circuit.library import real_amplitudes
         >>> from qiskit.quantum_info import SparsePauliOp
         >>> pub = real_amplitudes(2, reps=1), SparsePauliOp(["ZI", "XX"]), [0.1, 0.2, 0.3, 0.4]
-        >>> data = Estimator(seed=1).run([pub], precision=0.005).result()[0].data
+        >>> data = povm.Estimator(seed=1).run([pub], precision=0.005).result()[0].data
         >>> print(f"{data.evs:.1f}", data.stds <= 0.005)
         1.1 True
     """
@@ -112,20 +112,36 @@ class Estimator(BaseEstimatorV2):
             the precision.
 
         Raises:
-            ValueError, TypeError: if a pub is malformed. What only compiling can show is raised by
-                the job's `result()`, but also before any shot is spent.
+            ValueError: if a pub is malformed. What only compiling can show is raised by the job's
+                `result()`, but also before any shot is spent.
+            TypeError: if a part of a pub has the wrong type.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> job = povm.Estimator(seed=1).run([(QuantumCircuit(1), ["Z", "X"])], precision=0.05)
+            >>> job.result()[0].data.evs.shape
+            (2,)
         """
         return EstimatorJob(self._session, self._read(pubs, precision), self._queue)
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Plan:
-        """What `run` would cost if every parameter set took `max_shots`. Nothing is sent.
+        """Predict the most that `run` may cost. Nothing is sent.
+
+        Args:
+            pubs: as for `run`.
+            precision: as for `run`.
 
         Returns:
-            The `jobs`, `circuits`, `shots`, `calibration_shots`, `reference_shots` and IBM's billed
-            `seconds`, with the `rounds`, `qubits` and `symmetries`.
+            The `Plan` of a call in which every parameter set takes `max_shots`.
 
         Raises:
-            ValueError, TypeError: whatever is wrong with a pub, including what compiling shows.
+            ValueError: if a pub is malformed, or cannot be compiled.
+            TypeError: if a part of a pub has the wrong type.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> povm.Estimator(max_shots=5_000).plan([(QuantumCircuit(1), "X")]).shots
+            5000
         """
         problems = [problem for pub in self._read(pubs, precision) for problem in pub.problems]
         return self._session.forecast(problems, Workload())

@@ -45,7 +45,11 @@ def adapt_vqe(
         qnode: on a POVM device. It prepares the start state, and returns one expectation value.
         pool: gates with one parameter each, whose value is ignored. A gate may join several times.
         tolerance: in the observable's units.
-        args, final_shots, checkpoint, progress, callback: as for `minimize`.
+        args: the QNode's arguments, which stay fixed.
+        final_shots: for the energy at the end, as in `minimize`.
+        checkpoint: a file that is updated after each step. If it exists, the search resumes.
+        progress: whether to show a progress bar.
+        callback: is called after each step, as in `minimize`.
 
     Returns:
         A `Minimum`, whose `operations` are the chosen gates at their angles `x`.
@@ -53,6 +57,15 @@ def adapt_vqe(
     Raises:
         ValueError: before any shot, if a gate of the pool has no generator, if the QNode has
             transforms, or if its shots are too few for one step.
+
+    Example:
+        >>> @qml.qnode(qml.device("povm.qubit", wires=2, seed=1), shots=200_000)
+        ... def start():
+        ...     return qml.expval(0.3 * qml.X(0) - qml.Z(0) + 0.2 * qml.X(1))
+        >>> pool = [qml.RX(0.0, 0), qml.RY(0.0, 0)]
+        >>> found = povm.adapt_vqe(start, pool, tolerance=0.01)
+        >>> [gate.name for gate in found.operations]
+        ['RY']
     """
     tolerance = require_number("tolerance", tolerance, above=0)
     objective = PoolObjective(qnode, pool, args if isinstance(args, tuple | list) else (args,))

@@ -27,14 +27,30 @@ def calibrate(
     qubits: Sequence[Hashable] | None = None,
     gate_noise: Any = 0.0,
 ) -> Any:
-    """Calibrate a device now, or return a function like a QNode that calibrates its qubits.
+    """Measure a device's readout errors now, to inspect them or to reuse them with `calibrate=`.
 
-    Routing decides where a circuit ends on a Qiskit backend, so pass the QNode there.
+    On a Qiskit backend, routing decides on which qubits a circuit ends. Pass the QNode there, so
+    that the right qubits are calibrated.
 
     Args:
         target: a device, or a QNode on a POVM device.
+        shots: for each tomography, of all qubits in parallel.
+        method: "model", "tomography", "both" or "auto", as in `CalibrationPlan`.
         qubits: for a device, the wires or physical qubits; by default where its wires start.
-        shots, method, gate_noise: as in `CalibrationPlan`.
+        gate_noise: the known noise of single-qubit gates, as in `CalibrationPlan`.
+
+    Returns:
+        For a device, a `Calibration`. For a QNode, a function with its arguments that returns one.
+
+    Raises:
+        TypeError: if `target` is neither a device nor a QNode.
+        ValueError: if an option has a bad value, if there are no distinct qubits to calibrate, or
+            if `qubits` is given with a QNode.
+
+    Example:
+        >>> noisy = qml.device("default.mixed", wires=1, readout_prob=0.1, seed=1)
+        >>> povm.calibrate(noisy, shots=20_000)[0].errors.round(1)
+        array([[0.1, 0.1]])
     """
     plan = CalibrationPlan(shots=shots, method=method, gate_noise=gate_noise)
     if isinstance(target, qml.QNode):

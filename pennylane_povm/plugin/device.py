@@ -41,18 +41,41 @@ MISPLACED_NOISE = (
 
 
 class POVMDevice(InnerDerivatives):
-    """Estimates expectation values with adaptive, informationally complete POVMs.
+    """The device "povm.qubit", which estimates expectation values with adaptive POVMs.
 
-    Without shots it is its inner device. `engine` and `batch` serve the package's functions.
+    Make it with `qml.device` or `with_povm`. Its circuits run on an inner device, which also
+    answers all other measurements, and everything that has no shots.
 
     Args:
         wires: the device's wires; by default those of the inner device.
+        shots: the default shots. PennyLane prefers them on the QNode.
         device: the inner device, or its name.
-        **keywords: `family`, `adapt`, `duals`, `calibrate`, `shots_per_setting`, `circuits`,
-            `symmetries`, `reference` and `seed`. All others go to the inner device.
+        **keywords: the options below. If `device` is a name, all others go to that device.
+
+    Keyword Args:
+        family: the kind of POVM: "projective" (the default), "dilation", "mixed", a `Projective`
+            or a `Dilation`; or a list or dict with one for each wire.
+        adapt: True (the default), False or an `Adapt`.
+        duals: "learned" (the default) or "canonical".
+        calibrate: "auto" (the default) calibrates unless the device is known to be noiseless.
+            Otherwise True, False, a number of shots, a `CalibrationPlan` or a `Calibration`.
+        shots_per_setting: "auto" (the default), or a number. Every setting gets a multiple of it.
+        circuits: the most distinct circuits that one evaluation may use; by default no limit.
+        symmetries: "auto", or (operator, eigenvalue) pairs, to project gate noise out.
+        reference: True, the angles of a known state, or "trained", to correct for gate noise.
+        seed: a JAX key, or anything that NumPy's `default_rng` takes. It also seeds an inner
+            simulator that is given by name. The default, "global", follows `np.random.seed`.
 
     Attributes:
         inner: the inner device.
+
+    Raises:
+        ValueError: if an option has a bad value, or the inner device lacks some of the wires.
+
+    Example:
+        >>> dev = qml.device("povm.qubit", wires=2, device="default.mixed", readout_prob=0.02)
+        >>> dev.inner.name
+        'default.mixed'
     """
 
     def __init__(
@@ -91,7 +114,7 @@ class POVMDevice(InnerDerivatives):
 
     @property
     def calibration(self) -> Calibration | None:
-        """The calibration in use."""
+        """The `Calibration` in use, or None."""
         return self.engine.calibrator.calibration
 
     @property
@@ -115,7 +138,15 @@ class POVMDevice(InnerDerivatives):
         self.reset()
 
     def reset(self) -> None:
-        """Forget what earlier evaluations taught, and any calibration the device made itself."""
+        """Forget what earlier evaluations taught, and any calibration the device made itself.
+
+        Example:
+            >>> dev = qml.device("povm.qubit", wires=1, calibrate=True)
+            >>> _ = qml.QNode(lambda: qml.expval(qml.Z(0)), dev, shots=1_000)()
+            >>> dev.reset()
+            >>> print(dev.calibration)
+            None
+        """
         self.engine.reset()
 
     def setup_execution_config(
@@ -184,9 +215,23 @@ class POVMDevice(InnerDerivatives):
 
 
 def with_povm(target: Any, **options: Any) -> Any:
-    """Wrap a device, or return a copy of a QNode on its wrapped device.
+    """Measure with POVMs on a device that you already have.
 
-    The options are those of `qml.device("povm.qubit", ...)`.
+    Args:
+        target: a device, or a QNode.
+        **options: those of the `POVMDevice`, such as `symmetries` or `seed`.
+
+    Returns:
+        A POVM device around the device, or a copy of the QNode on such a device.
+
+    Raises:
+        TypeError: if `target` is neither a device nor a QNode, or an option is unknown.
+        ValueError: if it is a POVM device already, or an option has a bad value.
+
+    Example:
+        >>> dev = povm.with_povm(qml.device("default.mixed", wires=2), seed=1)
+        >>> dev.name, dev.inner.name
+        ('povm.qubit', 'default.mixed')
     """
     if isinstance(target, qml.QNode):
         warn_of_misplaced_noise(target)

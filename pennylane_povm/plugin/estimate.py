@@ -27,16 +27,36 @@ def estimate(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Callable[..., Any]:
-    """A function like the QNode that returns a `Result` in place of each expectation value.
+    """Make a QNode return its expectation values with their error bars and data.
 
-    Broadcast arguments give a list of results; a shot vector gives a tuple of outputs. Errors
-    are carried through the post-processing of transforms, such as `mitigate_with_zne`.
+    Errors are carried through the post-processing of transforms, such as `mitigate_with_zne`.
 
     Args:
+        qnode: a QNode on a POVM device.
         precision: stop once every standard error is this small. The QNode's shots are the cap.
         checkpoint: a file that is updated after each round. If it exists, the run resumes.
         progress: whether to show a progress bar. By default, long runs show one in a terminal
             or a notebook.
+
+    Returns:
+        A function with the QNode's arguments, whose output has a `Result` in place of each
+        expectation value. Broadcast arguments give a list of results, and a shot vector gives a
+        tuple of outputs. A `POVMWarning` says if a result is unreliable or missed the precision.
+
+    Raises:
+        TypeError: if `qnode` is not a QNode.
+        ValueError: if the QNode is not on a POVM device. The function raises it before any shot if
+            the circuit or its observables cannot be measured, if `precision` or `checkpoint` is
+            given without shots, or if the checkpoint belongs to another call.
+
+    Example:
+        >>> @qml.qnode(qml.device("povm.qubit", wires=1, seed=1), shots=10_000)
+        ... def energy(angle):
+        ...     qml.RY(angle, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> result = povm.estimate(energy, precision=0.01)(1.0)
+        >>> print(f"{result.value:.1f}", result.stderr <= 0.01)
+        0.5 True
     """
     device = povm_device(qnode, "estimate")
     if precision is not None:

@@ -73,10 +73,24 @@ def _equal(first: POVMExpectation, second: POVMExpectation, **options: Any) -> b
 
 
 def expval(observable: Operator) -> MeasurementProcess:
-    """The expectation value of `observable`, estimated from a POVM.
+    """Like `qml.expval`, but it fails with a clear error on a device that is not a POVM device.
 
-    On a POVM device this is the same as `qml.expval`; on any other it fails and says why.
     With trainable coefficients it is `qml.expval`, as PennyLane differentiates no other.
+
+    Args:
+        observable: a Hermitian PennyLane operator.
+
+    Returns:
+        The measurement, for a QNode to return.
+
+    Raises:
+        TypeError: if `observable` is not a PennyLane operator.
+
+    Example:
+        >>> dev = qml.device("povm.qubit", wires=1, seed=1)
+        >>> circuit = qml.QNode(lambda: povm.expval(qml.Z(0)), dev, shots=1_000)
+        >>> print(f"{circuit():.1f}")
+        1.0
     """
     if not isinstance(observable, Operator):
         raise TypeError(f"povm.expval needs a PennyLane operator, got {observable!r}.")

@@ -44,12 +44,22 @@ def minimize(
             `StopIteration` ends the search.
 
     Returns:
-        A `Minimum`. If it has not `converged`, a `POVMWarning` says why.
+        A `Minimum`, with the parameters `x` and their energy `value` ± `stderr`. If it has not
+        `converged`, a `POVMWarning` says why.
 
     Raises:
         ValueError: before any shot, if the QNode does not return one expectation value, if its
             energy has no known form in the parameters, or if its shots are too few for one step.
             Any error that ends a search later, such as a failed job, has the best point as `x`.
+
+    Example:
+        >>> @qml.qnode(qml.device("povm.qubit", wires=1, seed=1), shots=100_000)
+        ... def energy(angle):
+        ...     qml.RY(angle, 0)
+        ...     return qml.expval(qml.Z(0) + 0.5 * qml.Y(0))
+        >>> found = povm.minimize(energy, 2.5, tolerance=0.001)
+        >>> print(f"{found.value:.1f}", found.converged)
+        -1.0 True
     """
     tolerance = require_number("tolerance", tolerance, above=0)
     objective = QNodeObjective(qnode, x0, args if isinstance(args, tuple | list) else (args,))

@@ -11,7 +11,27 @@ from .qnodes import povm_device, read_call
 
 
 def plan(qnode: qml.QNode) -> Callable[..., Plan]:
-    """A function like the QNode that returns the `Plan` of its next call, and sends nothing."""
+    """Predict what a QNode's next call will cost. Nothing is sent, and no shot is spent.
+
+    Args:
+        qnode: a QNode with shots, on a POVM device.
+
+    Returns:
+        A function with the QNode's arguments, which returns a `Plan`.
+
+    Raises:
+        TypeError: if `qnode` is not a QNode.
+        ValueError: if the QNode is not on a POVM device. The function raises it if the QNode has no
+            shots, or if the call itself would be refused.
+
+    Example:
+        >>> @qml.qnode(qml.device("povm.qubit", wires=1, seed=1), shots=10_000)
+        ... def energy(angle):
+        ...     qml.RY(angle, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> povm.plan(energy)(1.0).shots
+        10000
+    """
     device = povm_device(qnode, "plan")
 
     @wraps(qnode.func)

@@ -1,7 +1,6 @@
 """Pubs as Qiskit defines them, against its exact estimator."""
 
 import copy
-import doctest
 import pickle
 
 import numpy as np
@@ -15,7 +14,6 @@ from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp, random_pauli_list
 
 import pennylane_povm as povm
-from pennylane_povm.estimator import estimator as module
 from tests.estimator.problems import OBSERVABLE, agrees, estimator, pair, truth
 
 
@@ -36,9 +34,8 @@ def test_shapes_and_values_are_those_of_the_exact_estimator(shapes, seed):
     assert len(result.metadata["records"]) == np.prod(of_values)
 
 
-def test_the_docstrings_example():
+def test_it_is_one_of_qiskits_estimators():
     assert issubclass(povm.Estimator, BaseEstimatorV2)
-    assert doctest.testmod(module) == (0, 5)
 
 
 def test_projectors_constants_and_idle_qubits():

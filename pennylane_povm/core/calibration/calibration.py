@@ -29,9 +29,10 @@ _ANCILLA_CONDITIONS = {"twirling.enable_gates", "dynamical_decoupling"}
 
 
 class Calibration:
-    """Tomography of the detectors of one backend. Make one with `povm.calibrate`.
+    """What was measured of one backend's readout errors.
 
-    `calibration[qubit]` reports on one qubit. Two calibrations of a backend pool with `+`.
+    A calibration comes from a device, `povm.calibrate`, `load` or `from_counts`. Indexing it by a
+    qubit gives a `QubitReport`. Two calibrations of one backend pool their counts with `+`.
 
     Attributes:
         backend: the name of the device or Qiskit backend; None for counts from elsewhere.
@@ -39,6 +40,11 @@ class Calibration:
             defaults; None if they are unknown, or the device has no such options.
         date: when the oldest counts were measured.
         shots: the shots that were spent on it.
+
+    Example:
+        >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+        >>> povm.Calibration.from_counts(counts)[0].errors.round(2)
+        array([[0.02, 0.05]])
     """
 
     def __init__(
@@ -71,6 +77,17 @@ class Calibration:
             qubits: the name of each wire's qubit, as in the records; by default 0, 1, 2, …
             bit_order: "pennylane" if strings start with wire 0, "qiskit" if they end with it.
                 By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
+
+        Returns:
+            A calibration that fits any backend. It assumes that the readout only flips bits.
+
+        Raises:
+            ValueError: if the counts are malformed, or a qubit was not prepared in both 0 and 1.
+
+        Example:
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> povm.Calibration.from_counts(counts, qubits=[7]).qubits
+            (7,)
         """
         tables, findings = readout_counts(counts, qubits, bit_order)
         for finding in findings:
@@ -104,7 +121,16 @@ class Calibration:
         )
 
     def check(self) -> list[str]:
-        """Signs of drift, crosstalk or a wrong model in the counts; empty if there are none."""
+        """Test the counts for drift, crosstalk and a model that does not fit.
+
+        Returns:
+            A sentence for each finding. To test an old calibration for drift, add a new one first.
+
+        Example:
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> povm.Calibration.from_counts(counts).check()
+            []
+        """
         experiments = [entry.experiment for entry in self._counts.values()]
         misfits = [line for e in experiments for line in find_misfit(e, self._fit(e))]
         for e in (e for e in experiments if e.kind == "sx"):
@@ -113,12 +139,40 @@ class Calibration:
         return [*self._findings, *misfits]
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON, atomically."""
+        """Write the counts to a JSON file.
+
+        Args:
+            path: the file. If it exists, it is replaced only once the new one is complete.
+
+        Raises:
+            OSError: if it cannot be written.
+
+        Example:
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> povm.Calibration.from_counts(counts).save("readout.json")
+        """
         storage.write(path, self._to_json())
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
-        """Read a file that `save` wrote."""
+        """Read a file that `save` wrote, in this or any earlier release.
+
+        Args:
+            path: the file.
+
+        Returns:
+            The calibration.
+
+        Raises:
+            ValueError: if the file is cut off, is no calibration, or is of a newer release.
+            OSError: if it cannot be opened.
+
+        Example:
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> povm.Calibration.from_counts(counts).save("readout.json")
+            >>> povm.Calibration.load("readout.json").shots
+            2000
+        """
         return cls(*storage.read(path))
 
     def response(self, site: Site, stage: Stage) -> Response:

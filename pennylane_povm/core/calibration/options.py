@@ -11,7 +11,7 @@ LEAST_SHOTS = 200  # of a tomography whose size the user sets: a dilation's need
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrationPlan:
-    """How a device calibrates itself.
+    """How a device calibrates itself. Pass it as `calibrate=`.
 
     Args:
         shots: for each tomography, of all qubits in parallel. By default it grows with the shots
@@ -24,6 +24,13 @@ class CalibrationPlan:
         max_age: the seconds after which a calibration is measured again.
         gate_noise: the noise after each single-qubit rotation, as a depolarising strength or a
             Pauli transfer matrix. With the default, the fitted parts absorb it.
+
+    Raises:
+        ValueError: if an argument is out of range, such as fewer than 200 shots.
+
+    Example:
+        >>> against_drift = povm.CalibrationPlan(interleave=True)
+        >>> dev = qml.device("povm.qubit", wires=2, device="default.mixed", calibrate=against_drift)
     """
 
     shots: int | None = None

@@ -16,6 +16,8 @@ class QubitReport:
     """One qubit's detector.
 
     Attributes:
+        qubit: its name.
+        ancilla: the qubit that serves it as an ancilla, or None.
         effects: matrices (settings, outcomes, 2, 2). With a detector model they are those of the
             qubit's native readout, as one setting; otherwise those of the last POVM measured.
         stderr: the standard errors of the entries of `effects`.

@@ -9,20 +9,32 @@ from ..checks import require_choice, require_count, require_number
 
 @dataclass(frozen=True, kw_only=True)
 class Adapt:
-    """How the POVM adapts. What is left at None follows the shots and the optimiser.
+    """How the settings adapt to the data. Pass it as `adapt=`.
 
     Args:
-        optimiser: "auto" designs fixed settings, as docs/method.md describes, and uses "gradient"
-            for the families that it cannot. "mixture" does so in Pauli bases only. "gradient" moves
-            every parameter of a product POVM, as the paper does. "none" keeps the POVM but still
-            measures in rounds.
-        first_round: the shots of the first round.
-        growth: the factor from one round's shots to the next's.
+        optimiser: "auto" designs fixed settings, tilted where that pays, and uses "gradient" for
+            the families that it cannot serve. "mixture" designs Pauli bases only, which is quicker.
+            "gradient" moves every parameter of a product POVM, as the paper does. "none" keeps the
+            POVM, but still measures in rounds.
+        first_round: the shots of the first round. By default 2,000, or 1,000 for "gradient", or an
+            eighth of a small budget.
+        growth: the factor from one round's shots to the next's; by default 6, or 1.6 for
+            "gradient".
         step: for "gradient", the most that an angle moves per round, in radians.
-        components: the most Pauli settings to add to those that cover the observables.
+        components: the most Pauli settings to add to those that cover the observables. By default
+            half as many again, and at least 30.
         reserve: the share of the shots that go to random settings, for the sake of other
             observables: 5% by default, or 2% if the observables have at most 20 groups.
-        targets: more observables to adapt for, besides those that the QNode measures.
+        targets: more observables to adapt for, besides those that the QNode measures. The sum of
+            all their variances is minimised, so scale a target to change its weight.
+
+    Raises:
+        ValueError: if an argument is out of range.
+        TypeError: if `targets` is not a list.
+
+    Example:
+        >>> adapt = povm.Adapt(targets=[qml.Y(0) @ qml.Y(1)], reserve=0.2)
+        >>> dev = qml.device("povm.qubit", wires=2, adapt=adapt)
     """
 
     optimiser: str = "auto"

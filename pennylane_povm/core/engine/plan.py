@@ -12,17 +12,29 @@ from .tasks import Task
 
 @dataclass(frozen=True)
 class Plan:
-    """The cost of one call, with all that goes straight to the inner device."""
+    """What one call would cost, including anything that goes straight to the inner device.
+
+    Attributes:
+        jobs: the jobs that would be sent.
+        circuits: the circuits in them. It is a forecast, as settings may turn out equal.
+        shots: the measurement shots.
+        calibration_shots: the most that calibration may add to them.
+        rounds: the rounds of measurement.
+        qubits: where the first circuit's wires are read, in the device's order.
+        seconds: the time that IBM would bill; 0 on devices that are not Qiskit's.
+        reference_shots: what `reference=` adds to the shots.
+        symmetries: the (operator, eigenvalue) pairs that the first circuit is projected onto.
+    """
 
     jobs: int
-    circuits: int  # each setting of each PUB or tape
+    circuits: int
     shots: int
-    calibration_shots: int  # besides `shots`
+    calibration_shots: int
     rounds: int
-    qubits: tuple[Any, ...]  # where the first circuit's wires are read, in the device's order
-    seconds: float  # the time that IBM would bill; 0 on devices that are not Qiskit's
-    reference_shots: int = 0  # besides `shots`
-    symmetries: tuple[tuple[Any, float], ...] = ()  # that the first circuit is projected onto
+    qubits: tuple[Any, ...]
+    seconds: float
+    reference_shots: int = 0
+    symmetries: tuple[tuple[Any, float], ...] = ()
 
     @classmethod
     def of(cls, work: Workload, tasks: Sequence[Task]) -> "Plan":

@@ -31,6 +31,14 @@ class Dilation(Family):
         start: "tetrahedral", "polar" (a tetrahedron with a corner on +Z), or the eight angles.
         ancillas: the ancilla of each wire that uses this family, in the order of those wires.
             These are wire labels, or physical qubits on a Qiskit backend. Allocated by default.
+
+    Raises:
+        ValueError: if the angles do not make an informationally complete POVM, or an ancilla is
+            named twice.
+
+    Example:
+        >>> family = povm.Dilation("polar", ancillas=["a", "b"])
+        >>> dev = qml.device("povm.qubit", wires=2, family=family)
     """
 
     name = "dilation"

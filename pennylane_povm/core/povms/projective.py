@@ -31,6 +31,13 @@ class Projective(Family):
         outcomes: M, to relabel the 2K raw outcomes at random to M outcomes.
         relabelling: the starting P(m | k, b) as (K, 2, M). By default each raw outcome goes to
             the nearest of M evenly spread directions, a tetrahedron for M = 4.
+
+    Raises:
+        ValueError: if the arguments do not make an informationally complete POVM.
+
+    Example:
+        >>> mostly_z = povm.Projective(probabilities=[0.2, 0.2, 0.6])
+        >>> dev = qml.device("povm.qubit", wires=2, family=mostly_z, adapt=False)
     """
 
     name = "projective"

@@ -20,9 +20,11 @@ Operators = tuple[np.ndarray, np.ndarray]  # strings (operators, terms, wires) a
 
 @dataclass(frozen=True, eq=False)
 class MatrixResult:
-    """An unbiased estimate of a complex array, with the root-mean-square error of each entry.
+    """An unbiased estimate of a complex array. A density matrix may have negative eigenvalues.
 
-    Being unbiased, a density matrix may have small negative eigenvalues.
+    Attributes:
+        value: the array, which `np.asarray` also gives.
+        stderr: the root-mean-square error of each entry.
     """
 
     value: np.ndarray

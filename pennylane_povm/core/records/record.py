@@ -35,14 +35,21 @@ from .result import Progress, Result, mitigation_fields
 
 
 class Record(storage.Contents):
-    """The raw outcomes of measuring one state, with their POVMs and calibration.
+    """The raw outcomes of measuring one state, from which any observable can be estimated.
 
-    Records of the same state merge with `+`.
+    A record comes from `Result.record`, `load`, `from_counts` or `from_samples`, and never
+    changes. Two records of the same state merge with `+`, which raises a `ValueError` if their
+    wires differ or they share any shots.
 
     Attributes:
         wires: the measured wires.
         duals: the duals that estimates use by default.
         backend: where it was measured; None for data from elsewhere.
+
+    Example:
+        >>> record = povm.Record.from_counts({"Z": {"0": 750, "1": 250}})
+        >>> record + povm.Record.from_counts({"X": {"0": 900, "1": 100}})
+        <Record of 1 wire: 2,000 shots, 1 round, not calibrated>
     """
 
     @classmethod
@@ -63,6 +70,18 @@ class Record(storage.Contents):
             qubits: the letters' names in a calibration; by default the wires.
             bit_order: "pennylane" if bases and bits start with the first wire, "qiskit" if they end
                 with it. By default Qiskit's objects and hexadecimal keys are in Qiskit's order.
+
+        Returns:
+            A record that answers for the terms which these bases measure.
+
+        Raises:
+            ValueError: if the counts are malformed, are quasi-probabilities, or hold several
+                experiments in one object.
+
+        Example:
+            >>> record = povm.Record.from_counts({"ZZ": {"01": 100}}, bit_order="qiskit")
+            >>> print(f"{record.estimate(qml.Z(0)).value:.1f}")
+            -1.0
         """
         wires = None if wires is None else wire_labels(wires)
         fixed = shots_from_counts(counts, bit_order, wires)
@@ -94,6 +113,18 @@ class Record(storage.Contents):
             family: the POVM that the recipes were drawn from, independently on each wire.
             shots_per_setting: how many consecutive rows share each drawn setting.
             qubits: the columns' names in a calibration; by default the wires.
+
+        Returns:
+            A record, which answers for any observable if the bases were drawn at random.
+
+        Raises:
+            ValueError: if the shapes of bits and recipes differ, or an entry is out of range.
+
+        Example:
+            >>> dev = qml.device("default.qubit", seed=1)
+            >>> shadow = qml.QNode(lambda: qml.classical_shadow([0, 1], seed=1), dev, shots=500)
+            >>> povm.Record.from_samples(shadow())
+            <Record of 2 wires: 500 shots, 1 round, not calibrated>
         """
         wires = getattr(bits, "wire_map", None) if wires is None else wires
         bits, recipes, lettered = parse_samples(bits, recipes)
@@ -106,14 +137,40 @@ class Record(storage.Contents):
 
     @classmethod
     def load(cls, path: PathLike) -> "Record":
-        """Read a file that `save` or a checkpoint wrote."""
+        """Read a file that `save` or a checkpoint wrote, in this or any earlier release.
+
+        Args:
+            path: the file.
+
+        Returns:
+            The record.
+
+        Raises:
+            ValueError: if the file is cut off, is no record, or is of a newer release.
+            OSError: if it cannot be opened.
+
+        Example:
+            >>> povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).save("state.povm")
+            >>> povm.Record.load("state.povm").shots
+            1000
+        """
         with storage.open_archive(path, "record") as archive:
             if not (contents := storage.from_members(archive))._rounds:
                 raise ValueError("no round had finished.")
         return cls(**vars(contents))
 
     def save(self, path: PathLike) -> None:
-        """Write the outcomes, POVMs, calibration and any reference to one file, atomically."""
+        """Write the outcomes, POVMs, calibration and any reference to one file.
+
+        Args:
+            path: the file. If it exists, it is replaced only once the new one is complete.
+
+        Raises:
+            OSError: if it cannot be written.
+
+        Example:
+            >>> povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).save("state.povm")
+        """
         storage.write_archive(path, storage.to_members(self))
 
     @property
@@ -128,7 +185,11 @@ class Record(storage.Contents):
 
     @property
     def settings(self) -> np.ndarray:
-        """Each shot's basis on each wire, or 255 where it was not measured: (shots, wires)."""
+        """Each shot's basis on each wire, as an array (shots, wires).
+
+        By default 0, 1 and 2 are X, Y and Z, and higher numbers are tilted bases. 255 marks a wire
+        that imported data did not measure.
+        """
         parts = [part for measured in self._rounds for part in measured.parts]
         bases = [p.letters - 1 if isinstance(p, ImportedShots) else p.settings for p in parts]
         return np.concatenate(bases).repeat(np.concatenate([p.repeats for p in parts]), axis=0)
@@ -154,7 +215,7 @@ class Record(storage.Contents):
         symmetries: Any = None,
         reference: bool | str = False,
     ) -> Any:
-        """A `Result` for one observable, or a list of them for a list. No shots are spent.
+        """Estimate observables from the data. No shots are spent.
 
         Args:
             observables: PennyLane operators; Qiskit's, whose qubit q is wire q; or dicts such as
@@ -165,6 +226,18 @@ class Record(storage.Contents):
             symmetries: (operator, eigenvalue) pairs to project onto, or "auto" for those that the
                 observables have and the circuit keeps.
             reference: correct by the reference, or the trained ones, that the device measured.
+
+        Returns:
+            A `Result`, or a list of them if `observables` is a list.
+
+        Raises:
+            ValueError: if an observable is not Hermitian, acts on other wires, or has a term that
+                no basis of the record measures; or if the record has no such reference.
+
+        Example:
+            >>> record = povm.Record.from_counts({"Z": {"0": 750, "1": 250}})
+            >>> record.estimate(qml.Z(0))
+            0.500 ± 0.027 (1,000 shots, 1 round)
         """
         several = isinstance(observables, list | tuple)
         listed = list(observables) if several else [observables]
@@ -192,22 +265,85 @@ class Record(storage.Contents):
         return (found, estimator.final(self._rounds).total_covariance()) if covariance else found
 
     def density_matrix(self, wires: Any) -> MatrixResult:
-        """The reduced density matrix of up to six wires, in the order given."""
+        """Estimate a reduced density matrix.
+
+        Args:
+            wires: up to six, in the order that the matrix is to have them.
+
+        Returns:
+            A `MatrixResult`, with the arrays `value` and `stderr`.
+
+        Raises:
+            ValueError: if there are too many wires, or the record's bases cannot answer for them.
+
+        Example:
+            >>> even = {"0": 500, "1": 500}
+            >>> record = povm.Record.from_counts({"X": even, "Y": even, "Z": {"0": 900, "1": 100}})
+            >>> record.density_matrix([0]).value.diagonal().real.round(1)
+            array([0.9, 0.1])
+        """
         return matrices.density_matrix(self._part(wires))
 
     def one_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
-        """⟨a†_p a_q⟩, where mode p is wire p of the device, or else `wires[p]`.
+        """Estimate the one-particle reduced density matrix ⟨a†_p a_q⟩.
 
-        `mapping` is "jordan_wigner", "parity" or "bravyi_kitaev".
+        Args:
+            mapping: "jordan_wigner", "parity" or "bravyi_kitaev".
+            wires: the wire of each mode. By default mode p is wire p of the device.
+
+        Returns:
+            A `MatrixResult`, whose `value` and `stderr` have the indices p and q.
+
+        Raises:
+            ValueError: if the mapping is unknown, or the record's bases miss a term.
+
+        Example:
+            >>> record = povm.Record.from_counts({"Z": {"0": 100, "1": 900}})
+            >>> record.one_rdm().value.real.round(1)
+            array([[0.9]])
         """
         return matrices.one_particle(self._part(wires), mapping)
 
     def two_rdm(self, mapping: str = "jordan_wigner", *, wires: Any = None) -> MatrixResult:
-        """⟨a†_p a†_q a_r a_s⟩, with the arguments of `one_rdm`."""
+        """Estimate the two-particle reduced density matrix ⟨a†_p a†_q a_r a_s⟩.
+
+        Args:
+            mapping: "jordan_wigner", "parity" or "bravyi_kitaev".
+            wires: the wire of each mode. By default mode p is wire p of the device.
+
+        Returns:
+            A `MatrixResult`, whose `value` and `stderr` have the indices p, q, r and s.
+
+        Raises:
+            ValueError: if the mapping is unknown, if there are too few or too many modes, or if the
+                record's bases miss a term.
+
+        Example:
+            >>> record = povm.Record.from_counts({"ZZ": {"00": 100, "11": 900}})
+            >>> print(record.two_rdm().value[0, 1, 1, 0].real.round(1))
+            0.9
+        """
         return matrices.two_particle(self._part(wires), mapping)
 
     def with_calibration(self, calibration: Calibration | None) -> "Record":
-        """The same data under another calibration, or under none."""
+        """Read the same bits under another calibration.
+
+        Args:
+            calibration: a `Calibration`, or None to leave the readout errors in.
+
+        Returns:
+            A new record.
+
+        Raises:
+            ValueError: if the calibration is of another backend, other qubits or other options.
+
+        Example:
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> raw = povm.Record.from_counts({"Z": {"0": 50, "1": 950}})
+            >>> record = raw.with_calibration(povm.Calibration.from_counts(counts))
+            >>> print(f"{record.estimate(qml.Z(0)).value:.1f}")
+            -1.0
+        """
         if calibration is not None:
             calibration.require_fit(self.backend, self._conditions)
             for measured in self._all_rounds:

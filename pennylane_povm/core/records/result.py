@@ -30,16 +30,18 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """An expectation value with its error.
+    """An expectation value with its error, as `povm.estimate` and `Record.estimate` return it.
 
     Attributes:
-        stderr: from sampling, calibration and reference; value ± 1.96 stderr is a 95% interval.
+        value: the estimate, which `float(result)` also gives.
+        stderr: its standard error, from sampling, calibration and reference. The range
+            value ± 1.96 stderr is a 95% interval.
         calibration_stderr: the part of it that more measurement shots would not lower.
         shots: the measurement shots, shared with the evaluation's other expectation values.
         calibration_shots: the further shots that this evaluation spent on calibration.
         reliable: False if the data cannot support the error bar.
         converged: whether `precision=` was reached; None without a target.
-        history: the estimate after each round.
+        history: `(shots, value, stderr)` after each round.
         record: the `Record` of the data; None for an exact value, or one from several circuits.
         observable: what was estimated.
         unmitigated: the value without `symmetries=` and `reference=`; None if both are off.
@@ -50,6 +52,11 @@ class Result:
         systematic: the standard uncertainty of the bias that gate noise leaves, which is not in
             `stderr`; None where nothing estimates it, as without `reference="trained"`.
         fidelity: the share of the signal that trained references kept; None if they show none.
+
+    Example:
+        >>> result = povm.Record.from_counts({"Z": {"0": 750, "1": 250}}).estimate(qml.Z(0))
+        >>> round(result.value, 2), round(result.stderr, 2), result.reliable
+        (0.5, 0.03, True)
     """
 
     value: float

@@ -62,19 +62,31 @@ class Minimum:
     """The parameters that `povm.minimize` or `povm.adapt_vqe` found, and their energy.
 
     Attributes:
-        x: in the shape of `x0`.
-        value, stderr: the energy at `x`, from shots that had no part in choosing it.
+        x: the parameters, in the shape of `x0`.
+        value: the energy at `x`, from shots that had no part in choosing it.
+        stderr: its standard error.
         systematic: the uncertainty of the bias that gate noise leaves in it, as in a `Result`.
         excess: nine times in ten or more, the energy at `x` is within this of the local minimum.
         flat: the number of directions without a clear curvature. If the search converged, these
             provably change nothing. Otherwise `excess` looks only 0.75 radians along them.
+        tolerance: the excess that the search aimed for.
         shots: those of the search.
         final_shots: those of `value`.
-        calibration_shots, reference_shots: spent besides, and not counted against the cap.
+        calibration_shots: spent besides, and not counted against the cap.
+        reference_shots: likewise.
         reliable: False if the final shots cannot support `stderr`.
-        history: the state after each step.
+        history: `(shots, x, excess, value, stderr)` after each step. The energy is a rough one, of
+            the point that the step left.
         record: the `Record` of the final shots, if they are one circuit's and not a checkpoint's.
         operations: the gates that `povm.adapt_vqe` chose, at their angles `x`.
+
+    Example:
+        >>> @qml.qnode(qml.device("povm.qubit", wires=1, seed=1), shots=100_000)
+        ... def energy(angle):
+        ...     qml.RY(angle, 0)
+        ...     return qml.expval(qml.Z(0) + 0.5 * qml.Y(0))
+        >>> print(povm.minimize(energy, 2.5, tolerance=0.01).verdict)
+        Converged: likely within 0.01 of the local minimum.
     """
 
     x: Any
