@@ -22,6 +22,7 @@ class Variational:
     ansatz: Callable[[np.ndarray], None]
     start: Callable[[int], np.ndarray]
     tolerance: float = CHEMICAL_ACCURACY
+    floor: float = -np.inf  # no state of the ansatz lies lower
 
     @cached_property
     def wires(self) -> range:
@@ -40,6 +41,11 @@ class Variational:
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(qml.grad(self.exact)(pnp.array(x)))
+
+    def is_within(self, x: np.ndarray) -> bool:
+        """Whether the exact energy is within the tolerance of the local minimum's."""
+        goal = float(self.exact(x)) - self.tolerance
+        return goal < self.floor or goal < self.local_minimum(x).fun
 
     def local_minimum(self, x: np.ndarray) -> scipy.optimize.OptimizeResult:
         """Where exact descent from `x` ends."""
@@ -107,15 +113,6 @@ def shared_angles(sites: int = 4, layers: int = 2) -> Variational:
     return Variational(qml.spin.transverse_ising("chain", [sites]), ansatz, start, 0.01)
 
 
-def redundant() -> Variational:
-    """H2 under k-UpCCGSD, whose six parameters move the state in only three directions."""
-
-    def ansatz(angles):
-        qml.kUpCCGSD(angles, range(4), k=1, delta_sz=0, init_state=qml.qchem.hf_state(2, 4))
-
-    return Variational(chain("H H", 0.9), ansatz, lambda seed: np.zeros((1, 6)))
-
-
 def template(name: str, hamiltonian, electrons: int) -> Variational:
     """One of PennyLane's chemistry templates, from the Hartree-Fock state."""
     wires = range(len(hamiltonian.wires))
@@ -127,12 +124,15 @@ def template(name: str, hamiltonian, electrons: int) -> Variational:
     elif name == "UCCSD":
         ones, twos = qml.qchem.excitations_to_wires(singles, doubles)
         ansatz = partial(qml.UCCSD, s_wires=ones, d_wires=twos, init_state=state)
+    elif name == "kUpCCGSD":
+        ansatz = partial(qml.kUpCCGSD, k=1, delta_sz=0, init_state=state)
+        shape = qml.kUpCCGSD.shape(1, len(wires), 0)
     else:
-        ansatz, shape = (
-            partial(qml.GateFabric, init_state=state),
-            qml.GateFabric.shape(2, len(wires)),
-        )
-    return Variational(hamiltonian, partial(ansatz, wires=wires), lambda seed: np.zeros(shape))
+        ansatz = partial(qml.GateFabric, init_state=state)
+        shape = qml.GateFabric.shape(2, len(wires))
+    ground = Problem("", hamiltonian, electrons=electrons).solution[1]
+    ansatz = partial(ansatz, wires=wires)
+    return Variational(hamiltonian, ansatz, lambda seed: np.zeros(shape), floor=ground)
 
 
 def deep_layers(sites: int = 6, layers: int = 4) -> Variational:
@@ -152,7 +152,7 @@ _BUILT_IN = {
     "H4 stretched": lambda: molecule(chain("H H H H", 1.4), 4, 12),
     "H6": lambda: molecule(chain("H H H H H H", 1.3), 6, 8),
     "BeH2": lambda: molecule(chain("H Be H", 1.33), 6, 6),
-    "H2 kUpCCGSD": redundant,
+    "H2 kUpCCGSD": lambda: template("kUpCCGSD", chain("H H", 0.9), 2),
     "H2 GateFabric": lambda: template("GateFabric", chain("H H", 0.74), 2),
     "H3+ UCCSD": lambda: template("UCCSD", chain("H H H", 0.9, charge=1), 2),
     "H4 all": lambda: template("AllSinglesDoubles", chain("H H H H", 1.0), 4),

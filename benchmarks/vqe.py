@@ -22,7 +22,7 @@ from pennylane import numpy as pnp
 
 import pennylane_povm as povm
 from benchmarks import optimisers
-from benchmarks.ansatze import COMPARED, NAMES, Variational, load
+from benchmarks.ansatze import COMPARED, NAMES, load
 from benchmarks.report import mean_and_error, print_header, print_row, rounded
 
 CAP = 30_000_000
@@ -35,11 +35,6 @@ OTHERS = {
 MOST_DOUBLINGS = 14
 
 
-def excess(problem: Variational, x: np.ndarray) -> float:
-    """The exact energy above that of the local minimum."""
-    return float(problem.exact(x)) - problem.local_minimum(x).fun
-
-
 def own_search(name: str, seeds: int) -> None:
     problem, runs = load(name), []
     for seed in range(seeds):
@@ -47,7 +42,7 @@ def own_search(name: str, seeds: int) -> None:
         began = time.process_time()
         found = povm.minimize(qnode, problem.start(seed), problem.tolerance, progress=False)
         seconds = time.process_time() - began
-        within = excess(problem, found.x) < problem.tolerance
+        within = problem.is_within(found.x)
         covered = abs(found.value - problem.exact(found.x)) < 1.96 * found.stderr
         counted = found.converged, within, found.converged and not within, covered
         runs.append((*counted, len(found.history), found.shots, seconds))
