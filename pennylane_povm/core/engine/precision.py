@@ -96,7 +96,8 @@ class StoppingRule:
         else:
             short = np.max(total.variance / allowed) * _MARGIN - 1 if trusted else 1.0
             count, later = self._fit(spent * min(max(short, _LEAST_EXTRA), self.growth), left), 0
-            weight = max(given * count / spent, open_weight if count == left else 0)
+            # The open weight is handed out evenly, so that a short last round is not left with it.
+            weight = max(given * count / spent, open_weight * count / left)
         # A small round is not worth a new design, and the last one's variance is known.
         small = count <= max(sizes) and len(sizes) > 1 and gain == 1
         return Step(count, later, weight, top_up, same_design=small)
@@ -112,7 +113,9 @@ class StoppingRule:
         if closing <= max(_CLOSING_SHARE * spent, 2 * sizes[0], steady, job):
             return self._fit(max(closing, min(steady, spent)), left), 1.0
         count = self._fit(min(self.growth * sizes[-1], _PART * needed), left)
-        return count, 1.0 if count == left else min(count / min(needed * _SLACK, left), _MOST_SHARE)
+        if count > _MOST_SHARE * left:  # the rest would be too few shots for the weight left over
+            return left, 1.0
+        return count, min(count / min(needed * _SLACK, left), _MOST_SHARE)
 
     def _sampling_allowance(
         self, per_unit: np.ndarray, total: Statistics, calibration_shots: int
