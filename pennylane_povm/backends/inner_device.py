@@ -17,6 +17,7 @@ from ..core.povms.stage import has_ancilla
 from .choice import is_qiskit, sampler_for
 from .pennylane.capabilities import ONLY_PAULI_BASES
 from .pennylane.device import DeviceSampler
+from .pennylane.internals import holds_state_vector
 from .pennylane.state_vector import StateVectorSampler
 
 _SEED_KEYWORDS = {
@@ -79,7 +80,7 @@ def fitted_options(options: Options, sampler: Sampler) -> Options:
 
 def default_shots(device: Device) -> int | None:
     """The shots that the device spends on a tape that has none; None if it is then exact."""
-    sampling = is_qiskit(device) and not getattr(device, "_is_state_backend", False)
+    sampling = is_qiskit(device) and not holds_state_vector(device)
     return _QISKIT_SHOTS if sampling else None
 
 
