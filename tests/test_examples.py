@@ -10,31 +10,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from docs import examples
+
 ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
-}
 
 
-class OfflineService:
-    """Stands in for QiskitRuntimeService."""
-
-    def backend(self, name):
-        from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-
-        return FakeManilaV2()
+def without_numbers(text):
+    """Seeded numbers may differ between machines, but the words around them may not."""
+    return re.sub(r"[-+\d.,\s]+|(?<=round)s|(?<=step)s", "", text)
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", OfflineService)
-    namespace = {"__name__": "__main__"}
-    for block in EXAMPLES[page]:
-        exec(compile(block, page, "exec"), namespace)
-    assert "±" in capsys.readouterr().out
+@pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.stem)
+def test_examples_run_and_print_what_their_page_shows(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    printed = examples.run(page, tmp_path)
+    for example, output in zip(examples.EXAMPLE.finditer(text), printed, strict=True):
+        if example[2] is not None:
+            assert without_numbers(output) == without_numbers(example[2])
+    assert "±" in "".join(printed) or page.stem == "api"
+    if page.parent.name == "tutorials":
+        shown = set(re.findall(r"figures/(\S+\.png)", text))
+        assert shown and shown == {picture.name for picture in tmp_path.glob("*.png")}
 
 
 def demo_output(name, tmp_path, monkeypatch, capsys):
