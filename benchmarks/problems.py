@@ -50,6 +50,12 @@ class Problem:
             state[basis] = eigsh(matrix.real, 1, which="SA", v0=start)[1][:, 0]
         return state.astype(complex), float(np.vdot(state[basis], matrix @ state[basis]).real)
 
+    def mean(self, terms) -> float:
+        """The exact expectation value of other (word, coefficient) pairs."""
+        state = self.solution[0]
+        basis = np.flatnonzero(np.abs(state) > 1e-9)
+        return float(np.vdot(state, self._matrix(terms, basis) @ state[basis]).real)
+
     def _matrix(self, terms, basis: np.ndarray) -> csr_array:
         """The columns `basis` of a sum of terms."""
         by_flips = defaultdict(complex)
