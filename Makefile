@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test device-suite test-optional test-runtime lint
+.PHONY: demo test device-suite test-optional test-runtime lint docs redraw
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python demos/molecules.py
@@ -40,6 +40,13 @@ lint: $(VENV)-lint/installed
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
 
+docs: $(VENV)-docs/installed
+	$(<D)/bin/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/html
+
+redraw: $(VENV)/installed-test
+	$(BIN)/python -m docs.examples
+	$(BIN)/python -m docs.plots
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -50,6 +57,7 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 # These go into environments of their own, which find every other package in $(VENV). So nothing
 # that `make demo` or `make test` lacks can be hidden by them.
 lint_PACKAGES = ruff mypy
+docs_PACKAGES = "sphinx>=8" myst-parser furo latex2mathml
 runtime_PACKAGES = "qiskit==2.6.*" "qiskit-aer==0.18.*" "qiskit-ibm-runtime==0.52.*"
 optional_PACKAGES = jax==0.7.1 jaxlib==0.7.1 torch==2.13.0 \
 	"amazon-braket-pennylane-plugin==1.36.*" stim quimb \
