@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .. import limits
-from .sums import PauliSums, multiply_strings, unique_rows
+from .sums import PauliSums, multiply_strings, product_phases, unique_rows
 
 _ROUNDING = 1e-11  # of the largest coefficient: what is left of terms that cancel
 # Of the largest product of two coefficients. Hamiltonians are often stored to eight digits.
@@ -42,14 +42,12 @@ def collected(
 
 def symmetrised(sums: PauliSums, factor: PauliSums) -> PauliSums:
     """(O F + F O) / 2 for each observable O, and a single F."""
-    letters, coefficients, owners = _products(sums, factor)
-    return collected(letters, coefficients.real, owners, len(sums))
+    return collected(*_products(sums, factor, imaginary=False), len(sums))
 
 
 def commute(sums: PauliSums, other: PauliSums) -> bool:
     """Whether all the observables commute with a single other one."""
-    letters, coefficients, owners = _products(sums, other)
-    commutators = PauliSums.from_terms(letters, coefficients.imag, owners, len(sums))
+    commutators = PauliSums.from_terms(*_products(sums, other, imaginary=True), len(sums))
     return bool(np.all(commutators.largest <= _COMMUTING * sums.largest * other.largest))
 
 
@@ -65,16 +63,17 @@ def sandwiched(sums: PauliSums, projector: PauliSums) -> PauliSums:
     return collected(np.vstack(letters), coefficients, np.concatenate(owners), len(sums))
 
 
-def _products(sums: PauliSums, factor: PauliSums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _products(
+    sums: PauliSums, factor: PauliSums, imaginary: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The letters, coefficients and owners of the real or the imaginary terms of O F."""
     (letters, coefficients, owners), (others, weights, _) = all_terms(sums), all_terms(factor)
     what = "Pauli terms × wires in the projected observables"
     limits.require(letters.size * len(others), limits.LETTERS, what, TOO_LARGE)
-    products, phases = multiply_strings(letters[:, None], others)
-    return (
-        products.reshape(-1, letters.shape[1]),
-        (phases * np.outer(coefficients, weights)).ravel(),
-        owners.repeat(len(others)),
-    )
+    powers = product_phases(letters, others)
+    left, right = np.nonzero(powers & 1 == imaginary)
+    signed = coefficients[left] * weights[right] * (1 - (powers[left, right] & 2))
+    return letters.take(left, axis=0) ^ others.take(right, axis=0), signed, owners[left]
 
 
 def walsh_hadamard(values: np.ndarray) -> np.ndarray:

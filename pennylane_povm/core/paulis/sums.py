@@ -99,15 +99,36 @@ class PauliSums:
 def unique_rows(keys: np.ndarray, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first position of each distinct (key, row) in sorted order, and each row's rank."""
     bits, wires = int(letters.max(initial=0)).bit_length(), letters.shape[1]
-    if int(keys.max(initial=0)).bit_length() + bits * wires < 64:  # numbers sort far faster
+    spare = 63 - int(keys.max(initial=0)).bit_length() - bits * wires
+    if spare >= 0:  # numbers sort far faster
         packed = np.einsum("rw,w->r", letters, 1 << bits * np.arange(wires)[::-1])
         packed += keys.astype(np.int64) << bits * wires
+        if (shift := len(packed).bit_length()) <= spare:
+            return _unique_numbers(packed, shift)
     else:
         key_bytes = keys.astype(">u4").view(np.uint8).reshape(-1, 4)
         rows = np.ascontiguousarray(np.concatenate([key_bytes, letters], axis=1))
         packed = rows.view(f"V{rows.shape[1]}").ravel()
     _, first, index = np.unique(packed, return_index=True, return_inverse=True)
     return first, index
+
+
+def _unique_numbers(numbers: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positions ride in the lowest `shift` bits, as a plain sort is far quicker than `argsort`."""
+    numbers = np.sort(numbers << shift | np.arange(len(numbers)))
+    order, is_new = numbers & (1 << shift) - 1, np.ones(len(numbers), bool)
+    numbers >>= shift
+    is_new[1:] = numbers[1:] != numbers[:-1]
+    index = np.empty_like(order)
+    index[order] = is_new.cumsum() - 1
+    return order[is_new], index
+
+
+def product_phases(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For strings (m, wires) and (k, wires), the power of i in each pair's product: (m, k)."""
+    chosen = np.eye(4, dtype=np.float32)[left].reshape(len(left), -1)
+    powers = _PHASE_POWERS.T[right].reshape(len(right), -1).astype(np.float32)
+    return (chosen @ powers.T).astype(np.int32) & 3
 
 
 def multiply_strings(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,12 +146,12 @@ class Packed(NamedTuple):
 
 def pack(letters: np.ndarray) -> Packed:
     """Pack strings (strings, wires)."""
-    codes, supports = np.zeros((2, -(-letters.shape[1] // _WORD), len(letters)), np.uint64)
-    for wire, column in enumerate(letters.T.astype(np.uint64)):
-        word, shift = wire // _WORD, np.uint64(2 * (wire % _WORD))
-        codes[word] |= column << shift
-        supports[word] |= np.uint64(3) * (column > 0) << shift
-    return Packed(codes, supports)
+    places = np.uint64(1) << np.arange(0, 2 * _WORD, 2, dtype=np.uint64)
+    parts = (letters[:, low : low + _WORD] for low in range(0, letters.shape[1], _WORD))
+    codes = np.array(
+        [np.einsum("sw,w->s", p.astype(np.uint8), places[: p.shape[1]]) for p in parts]
+    )
+    return Packed(codes, ((codes | codes >> np.uint64(1)) & places.sum()) * np.uint64(3))
 
 
 def unpack(codes: np.ndarray, wires: int) -> np.ndarray:
@@ -144,11 +165,13 @@ def find_mismatches(
     setting: np.ndarray, codes: np.ndarray, supports: np.ndarray, mismatches: np.ndarray
 ) -> None:
     """Fill `mismatches` with 0 for just those strings that a packed setting (words,) measures."""
-    mismatches[:] = 0
-    for word in range(len(setting)):
-        letters, own_codes, own_supports = setting[word], codes[word], supports[word]
+    letters = setting[0]
+    for string in range(len(mismatches)):
+        mismatches[string] = (letters & supports[0, string]) ^ codes[0, string]
+    for word in range(1, len(setting)):
+        letters = setting[word]
         for string in range(len(mismatches)):
-            mismatches[string] |= (letters & own_supports[string]) ^ own_codes[string]
+            mismatches[string] |= (letters & supports[word, string]) ^ codes[word, string]
 
 
 # For the strings' left halves and their reversed right halves: the nodes of each level of their

@@ -13,6 +13,7 @@ from pennylane_povm.core.paulis.sums import (
     find_mismatches,
     multiply_strings,
     pack,
+    product_phases,
     unique_rows,
     unpack,
 )
@@ -26,6 +27,7 @@ def test_products_of_strings(seed):
     letters, phase = multiply_strings(left, right)
     a, b, product = (reduce(np.kron, PAULIS[own]) for own in (left, right, letters))
     np.testing.assert_allclose(a @ b, phase * product)
+    np.testing.assert_allclose(a @ b, 1j ** product_phases(left[None], right[None]) * product)
 
 
 @given(seeds, st.sampled_from([1, 5, 32, 33, 70]))
@@ -41,11 +43,12 @@ def test_packed_settings_see_what_plain_letters_do(seed, wires):
     np.testing.assert_array_equal(unpack(pack(letters).codes, wires), letters)
 
 
-@given(seeds, st.sampled_from([2, 4, 5]))
+@given(seeds, st.sampled_from([2, 5, 56, 57, 62, 63]))
 def test_unique_rows_sort_by_key_then_row(seed, wires):
-    table = np.random.default_rng(seed).integers(2, size=(50, 1 + wires), dtype=np.uint8)
+    table = np.random.default_rng(seed).integers(2, size=(25, 1 + wires), dtype=np.uint8)
+    table = np.tile(table, (2, 1))
     first, index = unique_rows(table[:, 0], table[:, 1:])
-    np.testing.assert_array_equal(table[first], np.unique(table, axis=0))
+    np.testing.assert_array_equal(first, np.unique(table, axis=0, return_index=True)[1])
     np.testing.assert_array_equal(table[first][index], table)
 
 
