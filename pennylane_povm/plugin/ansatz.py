@@ -220,6 +220,8 @@ def _is_same(one: Operator, other: Operator) -> bool:
     if type(one) is not type(other) or one.wires != other.wires:
         return False
     if not (one.hyperparameters or hasattr(one, "operands")):  # far quicker than qml.equal
+        if all(isinstance(angle, float) for angle in (*one.data, *other.data)):
+            return one.data == other.data
         return all(map(np.array_equal, *(qml.math.unwrap(op.data) for op in (one, other))))
     return qml.equal(one, other, check_interface=False, check_trainability=False, rtol=0, atol=0)
 

@@ -54,7 +54,10 @@ class PennyLaneCircuit(Circuit):
     @cached_property
     def digest(self) -> str:
         content = blake2b(repr((self.structure, self.wires)).encode(), digest_size=16)
-        for numbers in (array for op in self.operations for array in _all_numbers(op)):
+        arrays = [array for op in self.operations for array in _all_numbers(op)]
+        if arrays and all(array.dtype in (float, int, complex) for array in arrays):
+            arrays = [np.concatenate(arrays, axis=None)]  # the same bytes, in one step
+        for numbers in arrays:
             content.update(((numbers + 0j).round(_DIGITS) + 0).tobytes())
         return content.hexdigest()
 

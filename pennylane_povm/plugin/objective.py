@@ -11,6 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..backends.pennylane.internals import untrained_tape
 from ..core.engine.outcome import Outcome, further_shots
 from ..core.engine.problem import Problem
 from ..core.engine.schedule import OneRound
@@ -48,7 +49,7 @@ class QNodeRunner:
 
     def construct(self, args: Sequence[Any], shots: int = 1) -> QuantumScript:
         """The QNode's tape, as plain gates."""
-        tape = self._qnode.construct(tuple(args), {})
+        tape = untrained_tape(self._qnode, args, {})
         tape = QuantumScript(tape.operations, tape.measurements, shots)  # `copy` is slow on sums
         if tape.batch_size == 1:  # an array of one angle
             [tape], _ = qml.transforms.broadcast_expand(tape)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
 from hashlib import blake2b
+from itertools import chain
 from operator import matmul
 from typing import Any
 
@@ -18,7 +19,6 @@ from ..core.paulis.algebra import all_terms
 from ..core.paulis.matrices import ROUNDING_ULPS, decomposed
 from ..core.paulis.sums import PauliSums
 
-_LETTERS = {"X": 1, "Y": 2, "Z": 3}
 # Imaginary parts below this much of the largest coefficient are lost when NumPy prints them.
 _LEAST_ROUNDING = 1e-7
 _CONVERSIONS = Cache[PauliSums](16)
@@ -41,13 +41,16 @@ def to_pauli_sums(observables: Sequence[Any], wires: Sequence[Hashable]) -> Paul
     columns = {wire: column for column, wire in enumerate(wires)}
     letters = np.zeros((len(words), len(wires)), np.uint8)
     try:
-        places = np.fromiter((columns[wire] for word in words for wire in word), np.int64)
+        places = np.fromiter(map(columns.__getitem__, chain.from_iterable(words)), np.int64)
     except KeyError as error:
         raise ValueError(
             f"An observable acts on wire {error}, which is not among the measured {list(wires)}."
         ) from None
     rows = np.repeat(np.arange(len(words)), np.fromiter(map(len, words), np.int64))
-    letters[rows, places] = np.fromiter((_LETTERS[p] for w in words for p in w.values()), np.uint8)
+    names = "".join(chain.from_iterable(map(dict.values, words)))
+    if unknown := set(names) - set("XYZ"):
+        raise ValueError(f"A Pauli word has the letter {min(unknown)!r}, and not X, Y or Z.")
+    letters[rows, places] = np.frombuffer(names.encode(), np.uint8) - (ord("X") - 1)
     coefficients = np.concatenate(list(map(_real_coefficients, sentences, observables)))
     owners = np.repeat(np.arange(len(sentences)), sizes)
     return PauliSums.from_terms(letters, coefficients, owners, len(sentences))
@@ -117,9 +120,15 @@ def _content(observable: Any) -> Any:
     return observable.wires.labels, matrix.dtype, blake2b(matrix.tobytes()).digest()
 
 
+def has_plain_numbers(sentence: Mapping[Any, Any]) -> bool:
+    """Whether no coefficient is an array or a tensor."""
+    kinds = set(map(type, sentence.values()))
+    return all(issubclass(kind, float | complex | int | np.number) for kind in kinds)
+
+
 def _coefficients(sentence: Mapping[Any, Any]) -> np.ndarray:
     values = list(sentence.values())
-    if not all(isinstance(value, float | complex | int | np.number) for value in values):
+    if not has_plain_numbers(sentence):
         values = qml.math.unwrap(values)
         if any(np.ndim(value) for value in values):
             raise ValueError("An observable's coefficients must be numbers, not batches of them.")

@@ -21,6 +21,8 @@ from pennylane.tape import QuantumScript
 from ..backends.pennylane.capabilities import READOUTS, readouts_of, untransformed
 from ..backends.pennylane.queuing import unrecorded
 from .measurement import is_estimated, observables_of, with_plain_expvals
+from .observables import has_plain_numbers
+from .weighted_shots import conversions_of, weight_of
 
 Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
 
@@ -112,18 +114,39 @@ def _check_wires(tape: QuantumScript, wires: Any) -> None:
 
 def with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
     """As PennyLane's conversion, which fails on most evolutions and forgets single precision."""
-    operations = [
-        qml.evolve(op.base, *qml.math.unwrap(op.data)) if isinstance(op, qml.ops.Evolution) else op
-        for op in tape.operations
-    ]
-    measurements = list(tape.measurements)
+    known, operations = conversions_of(tape), []
+    for op in tape.operations:
+        given, ready = known.get(id(op), (None, op))
+        operations.append(ready if given is op else op)
+        if given is not op and isinstance(op, qml.ops.Evolution):
+            operations[-1] = qml.evolve(op.base, *qml.math.unwrap(op.data))
+    found = converted(QuantumScript(operations, tape.measurements, tape.shots))
+    known.clear()
+    known.update(
+        {id(pair[0]): pair for pair in zip(tape.operations, found.operations, strict=True)}
+    )
+    return found
+
+
+def converted(tape: QuantumScript) -> QuantumScript:
+    """The tape with NumPy's numbers. PennyLane would take seconds to look through a large sum."""
+    measurements, places = list(tape.measurements), []
     for index, measurement in enumerate(measurements):
-        data = measurement.obs.data if is_estimated(tape, measurement) and measurement.obs else ()
-        if qml.math.get_interface(*data) in ("jax", "torch"):
-            arrays = [np.asarray(qml.math.detach(each)) for each in data]
-            measurements[index] = qml.expval(bind_new_parameters(measurement.obs, arrays))
-    tape = tape.copy(operations=operations, measurements=measurements)
-    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]
+        observable = measurement.obs if is_estimated(tape, measurement) else None
+        if observable is not None:
+            if observable.pauli_rep and has_plain_numbers(observable.pauli_rep):
+                continue
+            if qml.math.get_interface(*(data := observable.data)) in ("jax", "torch"):
+                arrays = [np.asarray(qml.math.detach(each)) for each in data]
+                measurements[index] = qml.expval(bind_new_parameters(observable, arrays))
+        places.append(index)
+    rest = QuantumScript(tape.operations, [measurements[i] for i in places], trainable_params=[])
+    [rest], _ = qml.transforms.convert_to_numpy_parameters(rest)
+    for index, measurement in zip(places, rest.measurements, strict=True):
+        measurements[index] = measurement
+    # Nothing differentiates a gradient's tapes from here on, so none need count their parameters.
+    trainable: list[int] | None = None if weight_of(tape) is None else []
+    return QuantumScript(rest.operations, measurements, tape.shots, trainable)
 
 
 def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> QuantumScript:

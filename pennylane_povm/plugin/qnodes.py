@@ -10,9 +10,11 @@ from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..backends.pennylane.internals import output_shaper
+from ..backends.pennylane.internals import output_shaper, untrained_tape
+from ..backends.pennylane.queuing import unrecorded
 from .device import POVMDevice, warn_of_misplaced_noise
 from .measurement import observable_of, observables_of
+from .preprocessing import converted
 from .transformed_gradients import with_checked_transforms
 
 
@@ -47,6 +49,8 @@ def read_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> 
     and the classical Jacobian of transforms such as `param_shift`.
     """
     qnode = copy.copy(qnode)
+    if not qnode.compile_pipeline and qnode.shots:
+        return read_tape(qnode, untrained_tape(qnode, args, kwargs))
     written = qnode.construct(args, kwargs)
     qnode.compile_pipeline.set_classical_component(qnode, args, kwargs)
     return read_tape(qnode, written)
@@ -66,8 +70,9 @@ def read_tape(qnode: qml.QNode, written: QuantumScript) -> Call:
     config = qnode.device.setup_execution_config(config, first)
     config = with_checked_transforms(config, undo_transforms, min(first.shots, default=None))
     pipeline = qnode.device.preprocess_transforms(config)
-    pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
     tapes, undo_device = pipeline(tapes) if tapes else ((), tuple)
+    with unrecorded():
+        tapes = list(map(converted, tapes))
 
     def postprocess(results: Any) -> Any:
         [result] = undo_transforms(undo_device(results))

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.debugging import pldb_device_manager
 from pennylane.devices import LegacyDeviceFacade
 from pennylane.operation import Operator
 from pennylane.ops.functions.equal import _equal_dispatch
-from pennylane.workflow.qnode import _to_qfunc_output_type
+from pennylane.workflow.qnode import _to_qfunc_output_type, _validate_qfunc_output
 
 register_equality = _equal_dispatch.register  # tells `qml.equal` how to compare a class
 _SHIFT_RULES = ("parameter_shift", "parameter_shift_hessian", "hadamard_gradient")
@@ -36,6 +37,19 @@ def frequencies_of(op: Operator) -> list[tuple[float, ...]]:
 def replace_data(op: Operator, data: Sequence[Any]) -> None:
     """Let the gate hold this very sequence as its parameters. It must be one of our own making."""
     vars(op)["_data" if "_data" in vars(op) else "data"] = data
+
+
+def untrained_tape(
+    qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]
+) -> qml.tape.QuantumScript:
+    """As `qnode.construct`, without its search for trainable parameters, which is slow on sums."""
+    kwargs = dict(kwargs)
+    shots = qnode._get_shots(kwargs)
+    with pldb_device_manager(qnode.device), qml.queuing.AnnotatedQueue() as queue:
+        qnode._qfunc_output = qnode.func(*args, **kwargs)
+    tape = qml.tape.QuantumScript.from_queue(queue, shots)
+    _validate_qfunc_output(qnode._qfunc_output, tape.measurements)
+    return tape
 
 
 def output_shaper(qnode: qml.QNode, has_copies: bool) -> Callable[[Any], Any]:
