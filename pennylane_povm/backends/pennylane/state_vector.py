@@ -15,9 +15,9 @@ from pennylane_povm.core.povms.request import Placed, Request
 
 from ..ancillas import Ancillas, allocate_labels
 from ..simulation.collapse import sample_state
-from .queuing import unrecorded
+from .similar_circuits import SimilarCircuits
 
-_NORM_TOLERANCE = 1e-3  # ample for thousands of gates in single precision
+_KEPT_AMPLITUDES = 2**22  # 64 MB
 
 
 class StateVectorSampler(Sampler):
@@ -28,12 +28,13 @@ class StateVectorSampler(Sampler):
     def __init__(self, device: qml.devices.Device) -> None:
         self.backend = device.name
         self._device_type: Any = type(device)
-        self._last: tuple[Placed | None, np.ndarray] = (None, np.empty(0))
+        self._kept: dict[int, tuple[Placed, np.ndarray]] = {}  # the last run's states, by id
+        self._batch = SimilarCircuits()
         self._simulators: dict[tuple[Hashable, ...], tuple[Any, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         # Both are caches, and lightning's state vector cannot be pickled.
-        return {**vars(self), "_last": (None, np.empty(0)), "_simulators": {}}
+        return {**vars(self), "_kept": {}, "_simulators": {}}
 
     def place(
         self, operations: Sequence[Operator], wires: Sequence[Hashable], ancillas: Ancillas
@@ -52,7 +53,13 @@ class StateVectorSampler(Sampler):
     def run(
         self, requests: Sequence[Request], rng: np.random.Generator, journal: Journal
     ) -> list[np.ndarray]:
-        return [self._sample(request, rng) for request in requests]
+        ids = {id(request.placed) for request in requests}
+        self._kept = {key: own for key, own in self._kept.items() if key in ids}
+        self._batch = SimilarCircuits()
+        try:
+            return [self._sample(request, rng) for request in requests]
+        finally:
+            self._batch = SimilarCircuits()
 
     def workload(self, requests: Sequence[Request]) -> Workload:
         return Workload(len(requests), len(requests), sum(request.shots for request in requests))
@@ -68,17 +75,13 @@ class StateVectorSampler(Sampler):
         return self._simulators[wires]
 
     def _state(self, placed: Placed) -> np.ndarray:
-        """Only the latest state is kept: rounds reuse it, and batches would fill the memory."""
-        if self._last[0] is not placed:
-            device, tape = placed.circuit
-            with unrecorded():  # lightning swaps PennyLane's queue without taking its lock
-                state = np.asarray(device.execute(tape)).ravel()
-            if not abs((norm := np.vdot(state, state).real) - 1) < _NORM_TOLERANCE:
-                raise ValueError(
-                    f"The probabilities sum to {norm:.6g}, not 1: some gate is not unitary."
-                )
-            self._last = placed, state
-        return self._last[1]
+        """Later rounds reuse it. Of states that would fill the memory, the latest is kept."""
+        if id(placed) not in self._kept:
+            state = self._batch.state(*placed.circuit)
+            if self._kept and (len(self._kept) + 1) * len(state) > _KEPT_AMPLITUDES:
+                self._kept.popitem()
+            self._kept[id(placed)] = placed, state
+        return self._kept[id(placed)][1]
 
     def _sample(self, request: Request, rng: np.random.Generator) -> np.ndarray:
         wires = len(request.stages)
