@@ -5,6 +5,7 @@ of its setting's parities, each less its mean in the model.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,10 +41,22 @@ class FixedWeigher:
             weights,
             (chunk.strata.sources, chunk.shots, chunk.rows),
             (self.settings, self.values),
-            (self.starts, self.supports, self.support_of, self.means),
-            (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data),
+            (self.starts, self._rows, self.support_of, self.means),
+            (
+                *(a.astype(np.int64, copy=False) for a in (matrix.indptr, matrix.indices)),
+                matrix.data,
+            ),
         )
         return weights
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """Each support in parts of four wires, as rows of the kernel's table: (supports, 3 n)."""
+        count, wires = self.supports.shape
+        padded = np.zeros((count, -(-wires // 12) * 3, 4), np.uint8)
+        padded.reshape(count, 4 * padded.shape[1])[:, :wires] = self.supports
+        subsets = padded[..., 0] | padded[..., 1] << 1 | padded[..., 2] << 2 | padded[..., 3] << 3
+        return subsets + 16 * np.arange(padded.shape[1], dtype=np.uint32)
 
 
 @kernel
@@ -56,26 +69,32 @@ def _add_weights(
 ) -> None:
     sources, shots, bits = data
     settings, values = bases
-    starts, supports, support_of, means = parities
+    starts, rows, support_of, means = parities
     first_entries, owners, coefficients = matrix
-    wires, end = bits.shape[1], 0
-    factors, product = np.empty((wires, LANES)), np.empty(LANES)
+    wires, last, end = bits.shape[1], rows.shape[1] - 3, 0
+    # For each four wires, the product over each of their 16 subsets.
+    table, product = np.ones((16 * rows.shape[1], LANES)), np.ones(LANES)
     for stratum in range(len(sources)):
         setting, end = sources[stratum], end + shots[stratum]
         for low in range(end - shots[stratum], end, LANES):
-            lanes = min(LANES, end - low)
+            lanes, offset = np.uint64(min(LANES, end - low)), np.uint64(low)
             for wire in range(wires):
-                own = values[wire, settings[setting, wire]]
+                first, bit, basis = 16 * (wire // 4), 1 << wire % 4, settings[setting, wire]
                 for lane in range(lanes):
-                    factors[wire, lane] = own[bits[low + lane, wire]]
-            for parity in range(starts[setting], starts[setting + 1]):
-                product[:lanes] = 1.0
-                for wire in range(wires):
-                    if supports[support_of[parity], wire]:
-                        for lane in range(lanes):
-                            product[lane] *= factors[wire, lane]
-                for entry in range(first_entries[parity], first_entries[parity + 1]):
-                    row = weights[owners[entry], low : low + lanes]
-                    coefficient, mean = coefficients[entry], means[parity]
+                    table[first + bit, lane] = values[wire, basis, bits[offset + lane, wire]]
+                for subset in range(first + 1, first + bit):
                     for lane in range(lanes):
-                        row[lane] += coefficient * (product[lane] - mean)
+                        table[subset + bit, lane] = table[subset, lane] * table[first + bit, lane]
+            for parity in range(starts[setting], starts[setting + 1]):
+                support, mean = np.uint64(support_of[parity]), means[parity]
+                for part in range(0, last, 3):
+                    i, j, k = rows[support, part], rows[support, part + 1], rows[support, part + 2]
+                    for lane in range(lanes):
+                        earlier = product[lane] if part else 1.0
+                        product[lane] = earlier * table[i, lane] * table[j, lane] * table[k, lane]
+                i, j, k = rows[support, last], rows[support, last + 1], rows[support, last + 2]
+                for entry in range(first_entries[parity], first_entries[parity + 1]):
+                    owner, coefficient = np.uint64(owners[entry]), coefficients[entry]
+                    for lane in range(lanes):
+                        value = product[lane] * table[i, lane] * table[j, lane] * table[k, lane]
+                        weights[owner, offset + lane] += coefficient * (value - mean)

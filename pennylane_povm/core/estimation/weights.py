@@ -10,7 +10,7 @@ from ..compute import kernel
 from ..paulis.sums import unique_rows
 from .duals import BlockTerms
 
-LANES = 128  # shots of a run; their rows stay in the processor's cache
+LANES = 64  # shots of a run; their rows stay in the processor's cache
 
 
 class Program:
@@ -29,16 +29,10 @@ class Program:
         """ω as (observables, shots), for codes (shots, wires) below `width`."""
         rows = self.terms.first_rows
         steps = _steps(self.terms.indices, rows, self._order, coefficients)
+        terms = steps[:, 3]
+        factors, owners = coefficients.take(terms), self._owners.take(terms)
         return _weights(
-            steps,
-            coefficients,
-            self._owners,
-            self.observables,
-            self._wires,
-            rows,
-            tables,
-            codes,
-            width,
+            steps, factors, owners, self.observables, self._wires, rows, tables, codes, width
         )
 
 
@@ -88,7 +82,7 @@ def _aligned_rows(count: int) -> np.ndarray:
 @kernel
 def _weights(
     steps: np.ndarray,
-    coefficients: np.ndarray,
+    factors: np.ndarray,
     owners: np.ndarray,
     observables: int,
     wires: np.ndarray,
@@ -97,7 +91,8 @@ def _weights(
     codes: np.ndarray,
     width: int,
 ) -> np.ndarray:
-    weights = np.empty((observables, len(codes)))
+    """Each step that ends a term has that term's coefficient in `factors`, and its owner."""
+    weights, entries = np.empty((observables, len(codes))), np.empty(LANES, np.uint32)
     rows = _aligned_rows(first_rows[-1])
     products = _aligned_rows(len(wires) + 1)
     sums = _aligned_rows(observables)
@@ -106,33 +101,38 @@ def _weights(
         first_entry = 0
         for block in range(len(wires)):
             first, pieces = first_rows[block], first_rows[block + 1] - first_rows[block]
+            stride = pieces
             for lane in range(lanes):
-                outcome = 0
-                for position in range(4):
-                    if wires[block, position] >= 0:
-                        outcome = outcome * width + codes[start + lane, wires[block, position]]
-                entry = first_entry + outcome * pieces
-                for piece in range(pieces):
-                    rows[first + piece, lane] = tables[entry + piece]
-            for position in range(4):
-                if wires[block, position] >= 0:
-                    pieces *= width
-            first_entry += pieces
+                entries[lane] = first_entry
+            for position in range(3, -1, -1):
+                wire = wires[block, position]
+                if wire >= 0:
+                    for lane in range(lanes):
+                        entries[lane] += stride * codes[np.uint64(start + lane), np.uint64(wire)]
+                    stride *= width
+            first_entry += stride
+            for piece in range(1, pieces):  # no step reads an identity but row 0, which stays
+                row, column = np.uint64(first + piece), np.uint64(piece)
+                for lane in range(lanes):
+                    rows[row, lane] = tables[entries[lane] + column]
         sums[:] = 0.0
         for step in range(len(steps)):
-            depth, i, j, term = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-            if term < 0:
+            depth, i, j = (
+                np.uint64(steps[step, 0]),
+                np.uint64(steps[step, 1]),
+                np.uint64(steps[step, 2]),
+            )
+            if steps[step, 3] < 0:
+                deeper = depth + np.uint64(1)
                 for lane in range(LANES):
-                    products[depth + 1, lane] = (
-                        products[depth, lane] * rows[i, lane] * rows[j, lane]
-                    )
+                    products[deeper, lane] = products[depth, lane] * rows[i, lane] * rows[j, lane]
             else:
-                owner, factor = owners[term], coefficients[term]
+                owner, factor = np.uint64(owners[step]), factors[step]
                 for lane in range(LANES):
                     sums[owner, lane] += (
                         factor * products[depth, lane] * rows[i, lane] * rows[j, lane]
                     )
-        for owner in range(observables):
+        for observable in range(observables):
             for lane in range(lanes):
-                weights[owner, start + lane] = sums[owner, lane]
+                weights[observable, start + lane] = sums[observable, lane]
     return weights

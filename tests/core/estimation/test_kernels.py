@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 from pennylane_povm import Dilation, Projective
 from pennylane_povm.core.estimation.blocks import choose_blocks
 from pennylane_povm.core.estimation.blockwise import program_for
 from pennylane_povm.core.estimation.duals import Duals
 from pennylane_povm.core.estimation.frames import build_frame
+from pennylane_povm.core.estimation.parities import FixedWeigher
 from pennylane_povm.core.estimation.rounds import RandomSample, Training
-from pennylane_povm.core.estimation.shots import Strata
+from pennylane_povm.core.estimation.shots import ShotChunk, Strata
 from pennylane_povm.core.estimation.states import StateModel, learn_state
 from pennylane_povm.core.estimation.statistics import Statistics
 from pennylane_povm.core.paulis.matrices import pauli_basis
@@ -102,6 +104,28 @@ def test_weights_of_many_shots_on_a_block_of_four():
     np.testing.assert_allclose(
         program.weights(sums.coefficients, tables, codes, 6), expected, atol=1e-8
     )
+
+
+@given(seeds, st.sampled_from([1, 5, 12, 13, 38]))
+def test_weights_of_fixed_settings_match_a_plain_loop(seed, wires):
+    rng = np.random.default_rng(seed)
+    settings, values = (
+        rng.integers(3, size=(3, wires), dtype=np.uint8),
+        rng.normal(size=(wires, 3, 2)),
+    )
+    supports, support_of = rng.random((6, wires)) < 0.4, rng.integers(6, size=9)
+    starts, means, matrix = np.array([0, 4, 4, 9]), rng.normal(size=9), rng.normal(size=(9, 2))
+    weigher = FixedWeigher(settings, values, starts, supports, support_of, means, csr_array(matrix))
+    sources, sizes = np.array([2, 1, 0]), np.array([150, 2, 1])
+    bits = rng.integers(2, size=(153, wires), dtype=np.uint8)
+    expected = np.zeros((2, 153))
+    for shot, setting in enumerate(sources.repeat(sizes)):
+        factors = values[np.arange(wires), settings[setting], bits[shot]]
+        for parity in range(*starts[setting : setting + 2]):
+            product = factors[supports[support_of[parity]]].prod()
+            expected[:, shot] += matrix[parity] * (product - means[parity])
+    chunk = ShotChunk(Strata(sources, 0, sizes, 1), np.ones(153, int), bits)
+    np.testing.assert_allclose(weigher(chunk), expected, atol=1e-9)
 
 
 @given(seeds)
