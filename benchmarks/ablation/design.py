@@ -8,6 +8,7 @@ from pennylane_povm.core.estimation.block_diagonal import (
     diagonal_entries,
     first_entries,
 )
+from pennylane_povm.core.estimation.blockwise import RESERVE_EFFICIENCY
 
 NEVER = 10**9
 MOLECULES = ["H4", "H2 6-31G"]
@@ -17,9 +18,9 @@ def own_variances(starts, entries, coefficients, coverage):
     return entries[diagonal_entries(starts)] * coefficients**2
 
 
-def uncorrelated_terms(random, starts, efficiency):
+def uncorrelated_terms(random, starts, doubt):
     entries = np.zeros(first_entries(starts)[-1])
-    entries[diagonal_entries(starts)] = efficiency * random.effective_shots
+    entries[diagonal_entries(starts)] = RESERVE_EFFICIENCY ** (doubt or 0) * random.effective_shots
     return [BlockDiagonal(starts, entries)]
 
 

@@ -59,6 +59,8 @@ class Designer(Planner):
                     f"circuits={circuits} is too few: the observables need {len(letters)}."
                 )
         self._cover = PauliDesign(np.where(letters, letters, np.uint8(3)), np.ones(len(letters)))
+        # A design takes time for each setting, which fewer shots than settings would not repay.
+        self.growth = max(self.growth, 2 * len(letters) / self.first_round)
         reserve = options.reserve or (_SMALL_RESERVE if len(letters) <= _FEW_GROUPS else _RESERVE)
         self._reserve = reserve if circuits is None else 0.0
         self._prior_designs: dict[float, Design] = {}  # by the share of the dominant basis
@@ -145,6 +147,7 @@ class Designer(Planner):
             self._sums, bytes([3] * wires) if guessing else dominant_letters(bloch)
         )
         correlated = len(groups.starts) <= len(groups.sums.coefficients)
+        groups = groups if training.shots else groups.apart
         covariance = model_terms(groups, training, bloch, axes).covariance
         cost = PauliCost(groups, covariance, correlated * self._dominant_share(context))
 
@@ -154,7 +157,10 @@ class Designer(Planner):
             # A design without a model leaves the spare circuits to later ones, if there are any.
             saving = context.later_shots and not training.shots
             extra = min(1 if saving else extra, self.circuits - tilted - covering)
-        sweeps = _SWEEPS if context.distance is None else _WARM_SWEEPS
+        # One of many circuits, with few shots for each setting, goes on from the prior design.
+        is_brief = not (context.patient or context.may_tilt) and context.shots < 10 * covering
+        is_warm = context.distance is not None or (is_brief and training.shots)
+        sweeps = _WARM_SWEEPS if is_warm else _SWEEPS
         found, before = cost.descend(self._seed(context.history), sweeps, covering + extra, used)
         reserve = self._reserve and max(
             self._reserve, min(_RESERVE_PER_RADIAN * axes.misalignment, _MOST_RESERVE)

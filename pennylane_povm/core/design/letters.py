@@ -52,9 +52,9 @@ def exchange(
     order = np.argsort(-shares, kind="stable")
     codes = pack(settings).codes.T.copy()
     locks, heavy = np.zeros_like(codes), np.arange(len(strings))
+    seen = watchers(strings, settings[order])
+    coverage, counts = seen @ shares[order], np.diff(seen.indptr).astype(np.int64)
     if len(strings) > _MOST_STRINGS:
-        seen = watchers(strings, settings[order])
-        coverage = seen @ shares[order]
         ranked = np.argsort(-weights / np.where(coverage, coverage, np.inf), kind="stable")
         heavy, light = np.split(ranked, [_MOST_STRINGS])
         light = light[required[light] & (coverage[light] > 0)]
@@ -62,7 +62,8 @@ def exchange(
         np.bitwise_or.at(locks, lightest, pack(strings[light]).supports.T)
     terms = pack(strings[heavy])
     moving = order[free[order]][: int(_MOST_WORK / (_MOVES * _CANDIDATES * terms.codes.size))]
-    _exchange(codes, shares, locks, moving, *terms, weights[heavy], required[heavy])
+    known = weights[heavy], required[heavy], coverage[heavy], counts[heavy]
+    _exchange(codes, shares, locks, moving, *terms, *known)
     return unpack(codes.T, settings.shape[1])
 
 
@@ -101,76 +102,73 @@ def _exchange(
     supports: np.ndarray,
     weights: np.ndarray,
     required: np.ndarray,
+    seen: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
-    count = len(weights)
+    """`seen` and `counts` hold the share and the number of the settings that see each term."""
+    count, words = len(weights), settings.shape[1]
     mismatches, gains = np.empty(count, np.uint64), np.empty(count)
-    seen, counts = np.zeros(count), np.zeros(count, np.int64)
-
-    def tally(index: int, sign: int) -> None:
-        find_mismatches(settings[index], codes, supports, mismatches)
-        for term in range(count):
-            seen[term] += sign * shares[index] * (mismatches[term] == 0)
-            counts[term] += sign * (mismatches[term] == 0)
-
-    for index in range(len(settings)):
-        tally(index, 1)
+    own_codes, own_supports = np.empty_like(codes), np.empty_like(supports)
     for index in order:
-        tally(index, -1)
-        share = shares[index]
+        setting, share, lock = settings[index], shares[index], locks[index]
+        find_mismatches(setting, codes, supports, mismatches)
         for term in range(count):
-            # An auxiliary string that no other setting sees is of no use.
-            shared = weights[term] * share / (seen[term] * (seen[term] + share))
-            gains[term] = shared if counts[term] else 0.0
-        indispensable = required & (counts == 0) & (mismatches == 0)
+            if mismatches[term] == 0:
+                seen[term], counts[term] = seen[term] - share, counts[term] - 1
+                for word in range(words if required[term] and not counts[term] else 0):
+                    lock[word] |= supports[word, term]
+        # Only terms that agree with the locked letters can be won or lost. An auxiliary string
+        # that no other setting sees is of no use.
+        size = 0
+        for term in range(count):
+            clash = np.uint64(counts[term] == 0)
+            for word in range(words):
+                clash |= (setting[word] ^ codes[word, term]) & supports[word, term] & lock[word]
+            if not clash:
+                for word in range(words):
+                    own_codes[word, size] = codes[word, term]
+                    own_supports[word, size] = supports[word, term]
+                gains[size] = weights[term] * share / (seen[term] * (seen[term] + share))
+                size += 1
         for move in range(_MOVES):
             offset = (_MOVES * index + move) * _GOLDEN % 1
-            if not _move(
-                settings[index], locks[index], codes, supports, gains, indispensable, offset
-            ):
+            if not _move(setting, own_codes, own_supports, gains[:size], offset):
                 break
-        tally(index, 1)
+        find_mismatches(setting, codes, supports, mismatches)
+        for term in range(count):
+            if mismatches[term] == 0:
+                seen[term], counts[term] = seen[term] + share, counts[term] + 1
 
 
 @kernel
 def _move(
-    setting: np.ndarray,
-    lock: np.ndarray,
-    codes: np.ndarray,
-    supports: np.ndarray,
-    gains: np.ndarray,
-    indispensable: np.ndarray,
-    offset: float,
+    setting: np.ndarray, codes: np.ndarray, supports: np.ndarray, gains: np.ndarray, offset: float
 ) -> bool:
     """Take on the letters of the term that adds most to the gains seen, if any does."""
-    mismatches = np.empty(len(gains), np.uint64)
+    mismatches, missed = np.empty(len(gains), np.uint64), np.empty(len(gains))
     find_mismatches(setting, codes, supports, mismatches)
-    locked, best, missed = lock.copy(), 0.0, np.empty(len(gains))
-    total = 0.0
+    best = total = 0.0
     for term in range(len(gains)):
-        if indispensable[term]:
-            locked |= supports[:, term]
-        best += gains[term] * (mismatches[term] == 0)
-    for term in range(len(gains)):
-        possible = mismatches[term] != 0
-        for word in range(len(setting)):
-            possible &= (
-                not (setting[word] ^ codes[word, term]) & supports[word, term] & locked[word]
-            )
-        total += gains[term] * possible
+        best += gains[term] if mismatches[term] == 0 else 0.0
+        total += gains[term] if mismatches[term] != 0 else 0.0
         missed[term] = total
 
-    original, trial, last, moved = setting.copy(), setting.copy(), -1, False
+    trial, term, last, chosen = setting.copy(), 0, -1, -1
     for candidate in range(_CANDIDATES if total > 0 else 0):
         point = (candidate + offset) / _CANDIDATES * total
-        term = int(np.searchsorted(missed[:-1], point, "right"))
+        while term + 1 < len(gains) and missed[term] <= point:
+            term += 1
         if term == last:
             continue
         last, value = term, 0.0
         for word in range(len(setting)):
-            trial[word] = original[word] & ~supports[word, term] | codes[word, term]
+            trial[word] = setting[word] & ~supports[word, term] | codes[word, term]
         find_mismatches(trial, codes, supports, mismatches)
         for other in range(len(gains)):
-            value += gains[other] * (mismatches[other] == 0)
+            gain = gains[other]
+            value += gain if mismatches[other] == 0 else 0.0
         if value > best * (1 + 1e-9):
-            setting[:], best, moved = trial, value, True
-    return moved
+            best, chosen = value, term
+    for word in range(len(setting) if chosen >= 0 else 0):
+        setting[word] = setting[word] & ~supports[word, chosen] | codes[word, chosen]
+    return chosen >= 0

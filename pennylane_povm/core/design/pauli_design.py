@@ -1,6 +1,7 @@
 """The Pauli settings and shares that have the least variance in the model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..paulis.sums import unique_rows
 from .letters import exchange
 
 _SHARE_STEPS, _SHARE_POWER = 10, 0.7  # Silvey's update is sure to converge at 0.5, and does at 0.7
-_STEPS_PER_ORDER = 5  # the order of the terms' coverages hardly changes in so many
+_REORDERING_STEP = 5  # the order of the terms' coverages hardly changes after it
 _LEAST_SHARE = 1e-3  # of an even share, so that a setting can come back
 _SPLIT_SHARE = 0.3  # of a heavy setting, which a copy of it takes away to find other letters
 
@@ -59,7 +60,7 @@ class PauliCost:
             letters = exchange(letters, shares, free, strings, weights, required)
             first, index = unique_rows(np.zeros(len(letters), int), letters)
             changed, new_weights, _ = self._balance(
-                PauliDesign(letters[first], np.bincount(index, shares))
+                PauliDesign(letters[first], np.bincount(index, shares)), weights
             )
             if changed.cost >= design.cost:
                 break
@@ -69,10 +70,13 @@ class PauliCost:
     def _is_dominant(self, design: PauliDesign) -> np.ndarray:
         return np.all(design.letters == self.groups.dominant, axis=1)
 
-    def _balance(self, design: PauliDesign) -> tuple[PauliDesign, np.ndarray, float]:
+    def _balance(
+        self, design: PauliDesign, weights: Any = None
+    ) -> tuple[PauliDesign, np.ndarray, float]:
         """Better shares, the summed innovations of each distinct string, and the cost before.
 
-        At the optimum, a shot lowers the variance at the same rate in every setting.
+        At the optimum, a shot lowers the variance at the same rate in every setting. The
+        `weights` of a like design serve for the first steps.
         """
         (strings, string_of), coefficients = self.groups.distinct, self.groups.sums.coefficients
         shares, costs = design.shares / design.shares.sum(), []
@@ -83,7 +87,7 @@ class PauliCost:
         seeing = seen.T
         for step in range(_SHARE_STEPS + 1):
             coverage = seen @ shares
-            if step % _STEPS_PER_ORDER == 0:
+            if weights is None or step == _REORDERING_STEP:
                 own = innovations(self.covariance, coefficients, coverage[string_of])
                 weights = np.bincount(string_of, own)
             coverage[coverage == 0] = 1  # no share changes what such a string adds

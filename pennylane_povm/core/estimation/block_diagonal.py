@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compute import kernel
 
-_LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding
+LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def _factor(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
         for j in range(size):
             top = first + j * size
             pivot = lower[top + j] - _dot(lower, top, lower, top, j)
-            scale = lower[top + j] = 1 / np.sqrt(max(pivot, _LEAST_PIVOT * lower[top + j]))
+            scale = lower[top + j] = 1 / np.sqrt(max(pivot, LEAST_PIVOT * lower[top + j]))
             for row in range(top + size, first + size * size, size):
                 lower[row + j] = (lower[row + j] - _dot(lower, row, lower, top, j)) * scale
         first += size * size

@@ -72,9 +72,14 @@ class RandomTerms:
         self._duals = [Duals(own, model, self._program.terms) for own in self._effects]
         self.effective_shots = self._counts @ [1 / own.second_moments for own in self._duals]
 
-    def informations(self, starts: np.ndarray, efficiency: float) -> list[BlockDiagonal]:
-        """`efficiency` × each component's settings × its inverse covariance within groups."""
-        rare, size = StateModel.product(excited(self._bloch)), first_entries(starts)[-1]
+    def informations(self, starts: np.ndarray, doubt: float | None) -> list[BlockDiagonal]:
+        """Each component's settings × its inverse covariance within groups.
+
+        Beside fixed settings they are discounted, as far as there is `doubt` of their model.
+        """
+        efficiency, size = RESERVE_EFFICIENCY ** (doubt or 0), first_entries(starts)[-1]
+        shift = (excited(self._bloch) - self._bloch) * (1 if doubt is None else doubt)
+        rare = StateModel.product(self._bloch + shift)
         by_wire, found = program_for(self._terms, rare.blocks).terms, []
         for duals, effects, count in zip(self._duals, self._effects, self._counts, strict=True):
             entries = _covariances(duals.moments, starts, size)

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..compute import kernel
-from .block_diagonal import BlockDiagonal
+from .block_diagonal import LEAST_PIVOT, BlockDiagonal
 
 # The remainders of the powers of two by 67 all differ, so they name a word's lowest bit.
 _BIT_OF_REMAINDER = np.zeros(67, np.int32)
 _BIT_OF_REMAINDER[[2**bit % 67 for bit in range(64)]] = np.arange(64)
+_USUAL_WATCHERS = 64  # of a string; room for so many is made at first
 
 
 def watchers(strings: np.ndarray, settings: np.ndarray) -> csr_array:
@@ -21,7 +22,15 @@ def watchers(strings: np.ndarray, settings: np.ndarray) -> csr_array:
     every = np.arange(4)[:, None]
     measures = np.where(every == 0, padded.any(axis=0), every == padded)
     bit_sets = np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
-    starts, found = _watchers(strings, bit_sets)
+    room = _USUAL_WATCHERS * len(strings) + padded.shape[2]
+    starts, parts, done = np.zeros(len(strings) + 1, np.int32), [], 0
+    while not parts or done < len(strings):
+        ends, found = np.zeros(len(strings) - done + 1, np.int32), np.empty(room, np.int32)
+        count = _watchers(strings[done:], bit_sets, ends[1:], found)
+        starts[done : done + count + 1] = starts[done] + ends[: count + 1]
+        parts.append(found[: ends[count]])
+        done, room = done + count, 2 * room
+    found = np.concatenate(parts) if parts[1:] else parts[0]
     return csr_array((np.ones(len(found)), found, starts), shape=(len(strings), len(settings)))
 
 
@@ -33,54 +42,75 @@ def innovations(
 
 
 @kernel
-def _watchers(strings: np.ndarray, bit_sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`bit_sets` (wires, 4, words) has a bit for each setting that measures a letter on a wire."""
-    words, one, base = bit_sets.shape[2], np.uint64(1), np.uint64(67)
-    starts, found = np.zeros(len(strings) + 1, np.int32), np.empty(0, np.int32)
-    matching, count = np.empty(words, np.uint64), 0
+def _watchers(
+    strings: np.ndarray, bit_sets: np.ndarray, ends: np.ndarray, found: np.ndarray
+) -> int:
+    """`bit_sets` (wires, 4, words) has a bit for each setting that measures a letter on a wire.
+
+    Each letter of a string narrows a list of the words that still have a bit. Strings in sorted
+    order share their first letters with the one before, and so its lists.
+
+    Returns the number of strings whose settings had room in `found`.
+    """
+    wires, words, one = len(bit_sets), bit_sets.shape[2], np.uint64(1)
+    places, bits = np.empty((wires + 1, words), np.uint32), np.empty((wires + 1, words), np.uint64)
+    lengths, list_before = np.full(wires + 1, words), np.zeros(wires + 1, np.int64)
+    for word in range(words):
+        places[0, word], bits[0, word] = word, bit_sets[0, 0, word]
+    count = 0
     for string in range(len(strings)):
-        if len(found) < count + 64 * words:
-            earlier, found = found, np.empty(2 * count + 64 * words, np.int32)
-            for index in range(count):
-                found[index] = earlier[index]
-        for word in range(words):
-            matching[word] = bit_sets[0, strings[string, 0], word]
-        for wire in range(1, len(bit_sets)):
-            letter = strings[string, wire]
-            if letter:
-                for word in range(words):
-                    matching[word] &= bit_sets[wire, letter, word]
-        for word in range(words):
-            bits = matching[word]
-            while bits:
-                rest = bits & (bits - one)
-                found[count] = 64 * word + _BIT_OF_REMAINDER[np.int64((bits ^ rest) % base)]
-                bits, count = rest, count + 1
-        starts[string + 1] = count
-    return starts, found[:count]
+        shared = 0
+        while string and shared < wires and strings[string, shared] == strings[string - 1, shared]:
+            shared += 1
+        for wire in range(shared, wires):
+            letter, old = strings[string, wire], list_before[wire]
+            list_before[wire + 1] = wire + 1 if letter else old
+            length = np.uint64(0)
+            for i in range(lengths[old] if letter else 0):
+                left = bits[old, i] & bit_sets[wire, letter, places[old, i]]
+                places[wire + 1, length], bits[wire + 1, length] = places[old, i], left
+                length += np.uint64(left != 0)
+            lengths[wire + 1] = length
+        last = list_before[wires]
+        if count + 64 * lengths[last] > len(found):
+            return string
+        for i in range(lengths[last]):
+            left, first = bits[last, i], 64 * np.int64(places[last, i])
+            while left:
+                rest = left & (left - one)
+                found[count] = first + _BIT_OF_REMAINDER[(left ^ rest) % np.uint64(67)]
+                left, count = rest, count + 1
+        ends[string] = count
+    return len(strings)
 
 
 @kernel
 def _innovations(
     starts: np.ndarray, entries: np.ndarray, coefficients: np.ndarray, coverage: np.ndarray
 ) -> np.ndarray:
-    found, waiting = np.empty(len(coefficients)), np.ones(len(coefficients), np.bool_)
-    left, first = entries.copy(), 0
+    """(Lᵀh)², where L is Cholesky's factor of a group's covariance in the order of coverage."""
+    largest = 0
+    for group in range(len(starts) - 1):
+        largest = max(largest, starts[group + 1] - starts[group])
+    found, first = np.empty(len(coefficients)), 0
+    order, lower = np.empty(largest, np.int64), np.empty((largest, largest))
     for group in range(len(starts) - 1):
         start, size = starts[group], starts[group + 1] - starts[group]
-        for _ in range(size):
-            k, overlap = -1, 0.0
-            for i in range(size):
-                if waiting[start + i] and (k < 0 or coverage[start + i] > coverage[start + k]):
-                    k = i
-            waiting[start + k], top = False, first + k * size
-            for j in range(size):
-                overlap += left[top + j] * coefficients[start + j]
-            found[start + k] = overlap**2 / left[top + k]
-            for i in range(size):
-                if waiting[start + i]:
-                    row, factor = first + i * size, left[top + i] / left[top + k]
-                    for j in range(size):
-                        left[np.uint64(row + j)] -= factor * left[np.uint64(top + j)]
+        for i in range(size):
+            place = i
+            while place and coverage[start + order[place - 1]] < coverage[start + i]:
+                order[place], place = order[place - 1], place - 1
+            order[place] = i
+        for k in range(size):
+            top, overlap, scale = first + order[k] * size, 0.0, 0.0
+            for i in range(k, size):
+                entry = entries[top + order[i]]
+                for j in range(k):
+                    entry -= lower[i, j] * lower[k, j]
+                if i == k:
+                    scale = 1 / np.sqrt(max(entry, LEAST_PIVOT * entries[top + order[k]]))
+                lower[i, k] = entry * scale
+                overlap += lower[i, k] * coefficients[start + order[i]]
+            found[start + order[k]] = overlap**2
         first += size * size
     return found

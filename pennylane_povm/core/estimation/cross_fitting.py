@@ -30,6 +30,8 @@ DUALS = ("learned", "canonical")
 _TASK_SHOTS, _TASK_WEIGHTS = 2**15, 2**22  # the second is observables × shots: 32 MB
 _TASKS_IN_FLIGHT = 64  # enough to keep a cluster's workers busy, and few enough to hold
 _HEAVY = 2**20  # shots × terms that repay the start of threads
+_MANY_TERMS = 20_000
+_ENOUGH_EARLIER = 25  # a round's shots for each earlier one, up to which those teach enough
 _UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
 _DEGENERATE = 0.1  # of that rule's variance: less than a single flip of the largest term would give
 _FREEDOM_PER_SHOT = 0.5  # at most, so that under twenty shots never pass for reliable
@@ -146,6 +148,10 @@ def split_folds(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: boo
     if duals == "canonical":
         return [_split(measured, Training([], []), sums)]
     earlier = Training.of(rounds[:-1])
+    # With more terms than shots, learning is most of the work, and is done once if that will do.
+    is_enough = earlier.shots * _ENOUGH_EARLIER >= measured.shots
+    if is_enough and len(sums.coefficients) > max(measured.shots, _MANY_TERMS):
+        return [_split(measured, earlier, sums)]
     if all(np.all(part.strata.folds == UNDIVIDED) for part in measured.parts):
         return [_split(measured, earlier, sums)]
 

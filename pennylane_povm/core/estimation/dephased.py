@@ -18,6 +18,9 @@ from .states import EXCITED_CHANCE, excited
 
 _PRIOR_SHOTS = 20.0  # the weight of independent wires beside the sample; flat from 10 to 50
 _MOST_PATTERNS = 2_000  # distinct bit strings; the work grows with them, and the gain has ended
+_RARE = 0.05  # flips of a wire in a shot
+_UNSEEN_FACTOR = 9.0**4  # the next shot may flip four wires, as a double excitation does
+_CHANCE_EXCESS, _WORST_EXCESS = 3.0, 6.0
 _RIDGE = 1e-9  # keeps a constant term's variance positive
 
 
@@ -31,7 +34,7 @@ class TermModel:
 
 def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axes) -> TermModel:
     """The moments in a mixture of the sampled bits and of independent wires in state `bloch`."""
-    wires, starts, letters = np.arange(len(bloch)), groups.starts, groups.sums.letters
+    wires, starts = np.arange(len(bloch)), groups.starts
     states = np.array([bloch, excited(bloch)])
     chances = np.einsum("wkba,wa->wkb", axes.effects[:, :3], bloch)
     squares = np.ones((len(bloch), 4))  # above 1 by the noise that readout correction adds
@@ -41,20 +44,34 @@ def model_terms(groups: Groups, training: Training, bloch: np.ndarray, axes: Axe
     basis, total = np.maximum(groups.dominant, 1) - 1, counts.sum() + _PRIOR_SHOTS
     priors = np.array([1 - EXCITED_CHANCE, EXCITED_CHANCE]) * _PRIOR_SHOTS / total
     means, seconds = _dominant_moments(
-        (letters == groups.dominant) & (letters > 0),
+        groups.dominant_bytes,
         starts,
         first_entries(starts),
         np.take_along_axis(axes.values[wires, basis], bits.T, axis=1),
         counts / total,
-        np.ascontiguousarray(states[:, wires, groups.dominant]),
+        np.vstack([states[:, wires, groups.dominant], squares[wires, groups.dominant]]),
         priors,
-        squares[wires, groups.dominant],
     )
 
-    sizes = np.diff(starts)
-    means *= bloch[wires, groups.off_diagonal].prod(axis=1).repeat(sizes)
-    seconds *= squares[wires, groups.off_diagonal].prod(axis=1).repeat(sizes**2)
-    return TermModel(means, BlockDiagonal(starts, _centred(seconds, means, starts)))
+    _complete(means, seconds, starts, groups.off_diagonal, bloch, squares)
+    return TermModel(means, BlockDiagonal(starts, seconds))
+
+
+def doubt_of_independence(training: Training, dominant: np.ndarray) -> float:
+    """From 0, if many shots show wires that flip rarely and independently, to 1.
+
+    A flip makes the squared weight of a random setting nine times larger. So the mean of 9^flips,
+    over what independent wires would give, is the factor by which their model may be off.
+    """
+    bits, counts = _dominant_sample(training, dominant)
+    if (shots := counts.sum()) < _UNSEEN_FACTOR / _WORST_EXCESS:
+        return 1.0
+    flips = bits != (2 * (counts @ bits) > shots)
+    if (rates := counts @ flips / shots).mean() > _RARE:
+        return 1.0
+    factors = np.exp(np.log(9) * flips.sum(axis=1) - np.log1p(8 * rates).sum())
+    excess = (counts @ factors + _UNSEEN_FACTOR) / shots
+    return float(np.interp(np.log(excess), np.log([_CHANCE_EXCESS, _WORST_EXCESS]), [0, 1]))
 
 
 def _dominant_sample(training: Training, dominant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,39 +95,52 @@ def _dominant_moments(
     firsts: np.ndarray,
     values: np.ndarray,
     chances: np.ndarray,
-    prior_means: np.ndarray,
+    prior_moments: np.ndarray,
     prior_chances: np.ndarray,
-    squares: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """First and second moments of products over `supports` (terms, wires), within groups.
+    """First and second moments of products over `supports` (terms, bytes), within groups.
 
-    The wires take the sampled `values` (wires, patterns) with `chances`. With `prior_chances`
-    they are independent instead, with `prior_means` (priors, wires) and second moments `squares`.
+    The wires take the sampled `values` (wires, patterns) with `chances`. With two `prior_chances`
+    they are independent instead. `prior_moments` (3, wires) has both means, and the second moment.
     """
-    wires, patterns = values.shape
-    means, seconds = np.zeros(len(supports)), np.zeros(firsts[-1])
+    (wires, patterns), parts = values.shape, supports.shape[1]
+    tables = np.ones((parts, 256, 3))  # the products of `prior_moments` over the wires of a byte
+    for wire in range(wires):
+        part, bit = wire // 8, 1 << wire % 8
+        for byte in range(bit):
+            for kind in range(3):
+                tables[part, bit + byte, kind] = (
+                    tables[part, byte, kind] * prior_moments[kind, wire]
+                )
+    largest = 0
     for group in range(len(starts) - 1):
-        own = supports[starts[group] : starts[group + 1]]
-        size = len(own)
-        products = np.ones((size + 1, patterns))  # the last stands for the identity
+        largest = max(largest, starts[group + 1] - starts[group])
+    means, seconds = np.empty(len(supports)), np.empty(firsts[-1])
+    products, weighted = np.ones((largest + 1, patterns)), np.empty(patterns)
+    for group in range(len(starts) - 1):
+        start, size = starts[group], starts[group + 1] - starts[group]
         for i in range(size):
-            for wire in range(wires):
-                if own[i, wire]:
+            for k in range(patterns):
+                products[i + 1, k] = 1.0  # row 0 stands for the identity
+            for wire in range(wires if patterns else 0):
+                if supports[start + i, wire // 8] >> wire % 8 & 1:
                     for k in range(patterns):
-                        products[i, k] *= values[wire, k]
+                        products[i + 1, k] *= values[wire, k]
+            for k in range(patterns):
+                weighted[k] = chances[k] * products[i + 1, k]
             for j in range(-1, i + 1):
-                moment, other = 0.0, products[j]
+                usual, rare, shared, moment = prior_chances[0], prior_chances[1], 1.0, 0.0
+                for part in range(parts):
+                    own = np.uint64(supports[start + i, part])
+                    other = np.uint64(supports[start + j, part] if j >= 0 else 0)
+                    usual *= tables[part, own ^ other, 0]
+                    rare *= tables[part, own ^ other, 1]
+                    shared *= tables[part, own & other, 2]
                 for k in range(patterns):
-                    moment += chances[k] * products[i, k] * other[k]
-                for prior in range(len(prior_chances)):
-                    product = prior_chances[prior]
-                    for wire in range(wires):
-                        count = own[i, wire] + (j >= 0 and own[j, wire])
-                        if count:
-                            product *= squares[wire] if count == 2 else prior_means[prior, wire]
-                    moment += product
+                    moment += weighted[k] * products[j + 1, k]
+                moment += shared * (usual + rare)
                 if j < 0:
-                    means[starts[group] + i] = moment
+                    means[start + i] = moment
                 else:
                     seconds[firsts[group] + i * size + j] = moment
                     seconds[firsts[group] + j * size + i] = moment
@@ -118,11 +148,24 @@ def _dominant_moments(
 
 
 @kernel
-def _centred(seconds: np.ndarray, means: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _complete(
+    means: np.ndarray,
+    seconds: np.ndarray,
+    starts: np.ndarray,
+    off_diagonal: np.ndarray,
+    bloch: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Bring in each group's off-diagonal part, and turn the second moments into covariances."""
     entry = 0
     for group in range(len(starts) - 1):
+        mean = square = 1.0
+        for wire in range(len(bloch)):
+            mean *= bloch[wire, off_diagonal[group, wire]]
+            square *= squares[wire, off_diagonal[group, wire]]
+        for i in range(starts[group], starts[group + 1]):
+            means[i] *= mean
         for i in range(starts[group], starts[group + 1]):
             for j in range(starts[group], starts[group + 1]):
-                seconds[entry] += _RIDGE * (i == j) - means[i] * means[j]
+                seconds[entry] = square * seconds[entry] + (_RIDGE * (i == j) - means[i] * means[j])
                 entry += 1
-    return seconds

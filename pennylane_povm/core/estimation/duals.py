@@ -52,17 +52,13 @@ class Duals:
     Attributes:
         singles: (wires, M, 4) the duals of each wire on its own.
         tables: Tr(piece × D_m) as (M^size, pieces) for each block, flattened and joined.
-        second_moments: (terms,) of each term's estimate in the model; 3^k for classical shadows.
     """
 
     def __init__(self, effects: np.ndarray, model: StateModel, terms: BlockTerms) -> None:
         self.singles = b_matrix(effects, model.bloch)
         single_squares = np.linalg.inv(frame_operator(effects, model.bloch))
-        self.second_moments = np.ones(len(terms.indices))
         tables, means, squares = [], [], []
-        for block, state, pieces, indices in zip(
-            terms.blocks, model.states, terms.pieces, terms.indices.T, strict=True
-        ):
+        for block, state, pieces in zip(terms.blocks, model.states, terms.pieces, strict=True):
             if len(block) == 1:
                 table, square = self.singles[block[0]], single_squares[block[0]]
             else:
@@ -70,7 +66,7 @@ class Duals:
             tables.append(table)
             means.append(state[pieces])
             squares.append(square)
-            self.second_moments *= np.where(indices, np.diag(square)[indices], 1)
+        self._squares = squares
         self.tables = np.concatenate(tables, axis=None)
         self.moments = TermMoments(
             terms.indices,
@@ -79,6 +75,14 @@ class Duals:
             np.concatenate(means),
             np.concatenate(squares, axis=None),
         )
+
+    @property
+    def second_moments(self) -> np.ndarray:
+        """Of each term's estimate in the model; 3^k for classical shadows."""
+        moments = np.ones(len(self.moments.indices))
+        for square, indices in zip(self._squares, self.moments.indices.T, strict=True):
+            moments *= np.append(1.0, square.diagonal()[1:]).take(indices)
+        return moments
 
 
 def _block_duals(

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from ..paulis.sums import PauliSums
 from .block_diagonal import BlockDiagonal, diagonal_entries
-from .blockwise import RESERVE_EFFICIENCY, RandomTerms
-from .dephased import model_terms
+from .blockwise import RandomTerms
+from .dephased import doubt_of_independence, model_terms
 from .groups import Groups, dominant_letters, group_terms
 from .parities import FixedWeigher
 from .pauli_settings import PauliInformation
@@ -29,25 +29,23 @@ class _FixedTerms:
         self._settings, self._values = fixed.settings, measured.axes.values
         self._terms, self._means = groups.sums, moments.means
         self._seen = PauliInformation(groups, moments.covariance, fixed.letters, fixed.expected)
-        self._shots = fixed.expected[self._seen.settings]
+        self._shots = fixed.expected
         self.information = self._seen.total()
+        self.doubt = doubt_of_independence(training, groups.dominant)
         self.effective_shots = self._seen.coverage
 
     def weigher(self, multipliers: np.ndarray, totals: np.ndarray) -> FixedWeigher:
         """The weigher whose parts of each term sum exactly to `totals`, if any setting sees it."""
-        terms, settings = self._seen.terms, self._seen.settings
-        parts = self._shots * self._seen.parts(multipliers)
-        found = self._seen.heaviest >= 0
-        parts[self._seen.heaviest[found]] += (totals - np.bincount(terms, parts, len(totals)))[
-            found
-        ]
+        seen, observables = self._seen, len(self._terms)
+        parts, found = seen.parts(multipliers), seen.heaviest >= 0
+        parts[seen.heaviest[found]] += (totals - np.bincount(seen.terms, parts, len(totals)))[found]
 
-        owners, observables = self._terms.owners[terms], len(self._terms)
-        squares = self._shots * parts * multipliers[terms]  # a·Ca, as Ca = nλ
-        # Numbers of up to 16 bits are sorted by counting.
-        order = np.argsort(settings.astype(np.min_scalar_type(len(self._settings))), kind="stable")
-        terms, owners, parts, squares = terms[order], owners[order], parts[order], squares[order]
-        starts = np.append(0, np.bincount(settings, minlength=len(self._settings)).cumsum())
+        order, starts = seen.by_setting()
+        terms, parts = seen.terms.take(order), parts.take(order)
+        owners = self._terms.owners.take(terms)
+        squares = (
+            self._shots.repeat(np.diff(starts)) * parts * multipliers.take(terms)
+        )  # a·Ca, as Ca = nλ
         variances = csr_array(
             (squares, owners, starts), (len(self._settings), observables), copy=True
         )
@@ -58,7 +56,7 @@ class _FixedTerms:
             starts,
             self._terms.letters > 0,
             terms,
-            self._means[terms],
+            self._means.take(terms),
             csr_array((parts, owners, np.arange(len(terms) + 1)), (len(terms), observables)),
             variances,
         )
@@ -70,7 +68,7 @@ def split_grouped(measured: Round, training: Training, model: StateModel, sums: 
     terms, starts = groups.sums, groups.starts
     fixed = _FixedTerms(measured, training, model, groups) if measured.fixed else None
     random = RandomTerms(measured, model, terms) if measured.random else None
-    components = random.informations(starts, RESERVE_EFFICIENCY if fixed else 1) if random else []
+    components = random.informations(starts, fixed.doubt if fixed else None) if random else []
 
     shots = np.sum([source.effective_shots for source in (random, fixed) if source], axis=0)
     if (missing := np.abs(terms.coefficients) * (shots == 0)).any():

@@ -32,6 +32,18 @@ class Groups:
         return letters * (letters != self.dominant)
 
     @cached_property
+    def apart(self) -> "Groups":
+        """The same terms, each on its own. That loses nothing where they are uncorrelated."""
+        return Groups(self.sums, np.arange(self.starts[-1] + 1), self.dominant)
+
+    @cached_property
+    def dominant_bytes(self) -> np.ndarray:
+        """A bit for each wire where a term has the dominant letter: (terms, bytes)."""
+        letters = self.sums.letters
+        bits = (letters == self.dominant) & (letters > 0)
+        return np.ascontiguousarray(np.packbits(bits, axis=1, bitorder="little"))
+
+    @cached_property
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """The strings (strings, wires), which many observables may share, and each term's."""
         letters = self.sums.letters

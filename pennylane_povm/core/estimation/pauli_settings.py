@@ -5,8 +5,7 @@ hold the information F = Σ_s n_s C_s⁻¹. For coefficients h and multipliers �
 variance is h·λ, and it is reached if setting s estimates the part a_s = n_s C_s⁻¹ λ.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,13 +15,16 @@ from ..paulis.sums import pack
 from .block_diagonal import BlockDiagonal, first_entries
 from .coverage import innovations, watchers
 from .groups import Groups
+from .shots import ranges
 
 # Of all the C_s of one group. The lightest settings beyond it would add little.
 _MOST_ENTRIES = 4_000_000
 _BATCH_ENTRIES = 250_000  # of the C_s that are held at once
+_KEPT_ENTRIES = 2_000_000  # of their inverses, which are needed twice
 # Beyond so many sightings, terms do without their lightest settings. That may add this much to an
 # observable's variance, though it adds far less, as most terms cannot use up their allowance.
 _MANY_SIGHTINGS, _ALLOWANCE = 200_000, 0.1
+_SIGHTINGS_PER_SHOT, _FEW_SIGHTINGS = 5, 3_000  # a round of few shots repays fewer
 
 
 class PauliInformation:
@@ -31,7 +33,7 @@ class PauliInformation:
     A sighting is one term seen by one setting.
 
     Attributes:
-        terms, settings: the term and the setting of each sighting.
+        terms: the term of each sighting.
         coverage: the shots of all the settings that could see each term.
         heaviest: each term's sighting by the setting with the most `shots`, or -1 if it has none.
     """
@@ -44,7 +46,7 @@ class PauliInformation:
         firsts, counts = seen.indptr[string_of], np.diff(seen.indptr)[string_of]
         self.coverage = (seen @ shots[order])[string_of]
         wanted, most = counts, counts.sum()
-        if most > _MANY_SIGHTINGS:
+        if most > np.clip(_SIGHTINGS_PER_SHOT * shots.sum(), _FEW_SIGHTINGS, _MANY_SIGHTINGS):
             wanted = _wanted(groups, covariance, seen, shots[order], self.coverage)
         self._starts, ranks, terms, self.heaviest = _sightings(
             (firsts, wanted.astype(np.int32), seen.indices),
@@ -54,35 +56,49 @@ class PauliInformation:
             most,
         )
         self._groups, self._covariance, self.terms = groups, covariance, terms.astype(np.int64)
-        self._shots = shots[order[ranks]]
-        self.settings = order[ranks].repeat(np.diff(self._starts))
+        self._settings, self._count = order[ranks], len(shots)
+        self._shots, self._first_entries = shots[self._settings], first_entries(groups.starts)
+        firsts = first_entries(self._starts)
+        edges = np.searchsorted(firsts, np.arange(0, firsts[-1], _BATCH_ENTRIES))
+        self._batches = list(starmap(slice, pairwise(sorted({*edges.tolist(), len(ranks)}))))
+        self._inverses: dict[int, BlockDiagonal] = {}  # by a batch's first block
+
+    def by_setting(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sightings in the order of their settings, and where each setting's start."""
+        # Numbers of up to 16 bits are sorted by counting.
+        order = np.argsort(self._settings.astype(np.min_scalar_type(self._count)), kind="stable")
+        sizes = np.diff(self._starts)
+        counts = np.bincount(self._settings, sizes, self._count).astype(np.int64)
+        return ranges(self._starts.take(order), sizes.take(order)), np.append(0, counts.cumsum())
 
     def total(self) -> np.ndarray:
         """The entries of F, whose blocks are the groups."""
-        total = np.zeros(len(self._covariance.entries))
-        for blocks, places, own in self._batches():
+        total, room = np.zeros(len(self._covariance.entries)), _KEPT_ENTRIES
+        for blocks in self._batches:
+            places, own = self._blocks(blocks)
             shots = self._shots[blocks].repeat(np.diff(own.starts) ** 2)
-            np.add.at(total, places, shots * own.inverse().entries)
+            inverse, room = own.inverse(), room - len(places)
+            np.add.at(total, places, shots * inverse.entries)
+            if room >= 0:
+                self._inverses[blocks.start] = inverse
         return total
 
     def parts(self, multipliers: np.ndarray) -> np.ndarray:
-        """C_s⁻¹ λ for each sighting."""
-        parts = multipliers[self.terms]
-        for blocks, _, own in self._batches():
+        """n_s C_s⁻¹ λ for each sighting."""
+        parts = multipliers.take(self.terms) * self._shots.repeat(np.diff(self._starts))
+        for blocks in self._batches:
             rows = slice(self._starts[blocks.start], self._starts[blocks.stop])
-            parts[rows] = own.solve(parts[rows])
+            if inverse := self._inverses.get(blocks.start):
+                parts[rows] = inverse @ parts[rows]
+            else:
+                parts[rows] = self._blocks(blocks)[1].solve(parts[rows])
         return parts
 
-    def _batches(self) -> Iterator[tuple[slice, np.ndarray, BlockDiagonal]]:
-        """Some of the C_s, and where their entries lie among those of the groups."""
-        batch_of = first_entries(self._starts)[:-1] // _BATCH_ENTRIES
-        edges = np.flatnonzero(np.diff(batch_of, prepend=-1, append=-1))
-        group_starts, firsts = self._groups.starts, first_entries(self._groups.starts)
-        for low, high in pairwise(edges):
-            starts = self._starts[low : high + 1]
-            places = _places(starts, self.terms, group_starts, firsts)
-            own = BlockDiagonal(starts - starts[0], self._covariance.entries[places])
-            yield slice(low, high), places, own
+    def _blocks(self, batch: slice) -> tuple[np.ndarray, BlockDiagonal]:
+        """Where the entries of some of the C_s lie among those of the groups, and those C_s."""
+        starts = self._starts[batch.start : batch.stop + 1]
+        places = _places(starts, self.terms, self._groups.starts, self._first_entries)
+        return places, BlockDiagonal(starts - starts[0], self._covariance.entries.take(places))
 
 
 def _wanted(
@@ -104,11 +120,25 @@ def _wanted(
     totals = [np.bincount(terms.owners, each)[terms.owners] for each in (variances, work)]
     allowed = variances + _ALLOWANCE * work * totals[0] / totals[1]
     needed = coverage * variances / np.where(allowed, allowed, 1)
-    running = np.append(0, shots[seen.indices].cumsum())
-    order = np.argsort(firsts)  # a search is far quicker for values that come in order
-    ends = np.empty_like(firsts)
-    ends[order] = np.searchsorted(running, (running[firsts] + needed)[order])
-    return np.clip(ends - firsts, 1, counts)
+    return _enough(firsts, counts, seen.indices, shots, needed)
+
+
+@kernel
+def _enough(
+    firsts: np.ndarray,
+    counts: np.ndarray,
+    listed: np.ndarray,
+    shots: np.ndarray,
+    needed: np.ndarray,
+) -> np.ndarray:
+    """How many settings from the head of each term's list have the shots that it needs."""
+    taken = np.zeros_like(counts)
+    for term in range(len(counts)):
+        count, total = 0, 0.0
+        while count < counts[term] and (not count or total < needed[term]):
+            count, total = count + 1, total + shots[listed[firsts[term] + count]]
+        taken[term] = count
+    return taken
 
 
 @kernel

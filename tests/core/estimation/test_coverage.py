@@ -27,10 +27,11 @@ def information_of(covariance, seen, shots):
     return information
 
 
-@given(seeds, st.sampled_from([1, 64, 200]))
+@given(seeds, st.sampled_from([1, 64, 200, 900]))
 def test_watchers_are_the_settings_with_a_strings_letters(seed, count):
     rng = np.random.default_rng(seed)
     strings = rng.integers(1, 4, (50, 6), np.uint8) * (rng.random((50, 6)) < 0.3)
+    strings = np.unique(strings, axis=0) if seed % 2 else strings
     settings = rng.integers(1, 4, (count, 6), np.uint8)
     np.testing.assert_array_equal(watchers(strings, settings).toarray(), sees(settings, strings).T)
 
@@ -48,6 +49,7 @@ def test_innovations_give_the_least_variance_if_the_settings_are_nested(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_light_settings_are_left_out_within_each_observables_allowance(seed, monkeypatch):
     monkeypatch.setattr(pauli_settings, "_BATCH_ENTRIES", 500)
+    monkeypatch.setattr(pauli_settings, "_KEPT_ENTRIES", 1_500)
     rng = np.random.default_rng(seed)
     groups = group_terms(random_sums(rng, 4, 200, 2), bytes([3] * 4))
     terms, group_of = groups.sums, np.arange(len(groups.starts) - 1).repeat(np.diff(groups.starts))
@@ -62,10 +64,11 @@ def test_light_settings_are_left_out_within_each_observables_allowance(seed, mon
 
     def variances(seen):
         multipliers = BlockDiagonal(groups.starts, seen.total()).solve(terms.coefficients)
-        parts = shots[seen.settings] * seen.parts(multipliers)
+        parts = seen.parts(multipliers)
         np.testing.assert_allclose(np.bincount(seen.terms, parts), terms.coefficients, atol=1e-9)
         return np.bincount(terms.owners, multipliers * terms.coefficients)
 
+    monkeypatch.setattr(pauli_settings, "_SIGHTINGS_PER_SHOT", np.inf)
     whole = information()
     plain = information_of(covariance, sees(settings, terms.letters), shots)
     np.testing.assert_allclose(whole.total(), plain[same], atol=1e-9)

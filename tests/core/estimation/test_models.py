@@ -1,5 +1,7 @@
 """The models of the state, against the state vector."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,11 +9,12 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from pennylane_povm.core.estimation import mps, mps_fit
-from pennylane_povm.core.estimation.dephased import model_terms
+from pennylane_povm.core.estimation.dephased import doubt_of_independence, model_terms
 from pennylane_povm.core.estimation.groups import group_terms
 from pennylane_povm.core.estimation.rounds import Training
-from pennylane_povm.core.estimation.states import fit_bloch
+from pennylane_povm.core.estimation.states import EXCITED_CHANCE, excited, fit_bloch
 from pennylane_povm.core.estimation.tilted_settings import LocalStrings
+from pennylane_povm.core.paulis.sums import PauliSums
 from tests.core.estimation.exact import KnownDetector, chances, design_of, measure_design
 from tests.helpers import random_state, random_sums, string_moments
 
@@ -109,3 +112,44 @@ def test_the_dephased_model_has_the_covariances_of_corrected_bits():
     )
     np.testing.assert_allclose(model.covariance.entries, expected.ravel(), atol=0.04)
     assert np.diag(expected).max() > 1.5  # the noise of the correction is there to be missed
+
+
+def test_the_dephased_model_of_independent_wires_beyond_one_byte():
+    rng = np.random.default_rng(0)
+    wires, measured = (
+        11,
+        measure_design(design_of(np.full((1, 11), 3), 0), np.eye(1, 2**11)[0], 4, rng),
+    )
+    bloch = np.column_stack([np.ones(wires), np.zeros((wires, 2)), rng.uniform(0.5, 1, wires)])
+    letters = np.uint8(3) * (rng.random((8, wires)) < 0.5)
+    groups = group_terms(
+        PauliSums.from_terms(letters, np.ones(8), np.zeros(8, int), 1), bytes([3] * wires)
+    )
+    model, own = (
+        model_terms(groups, Training([], []), bloch, measured.axes),
+        groups.sums.letters > 0,
+    )
+
+    def mean(supports):
+        usual, rare = (
+            np.where(supports, b[:, 3], 1).prod(axis=-1) for b in (bloch, excited(bloch))
+        )
+        return usual + EXCITED_CHANCE * (rare - usual)
+
+    np.testing.assert_allclose(model.means, mean(own))
+    expected = mean(own[:, None] ^ own) - np.outer(mean(own), mean(own))
+    np.testing.assert_allclose(model.covariance.entries, expected.ravel(), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("angle", "together", "shots", "doubt"),
+    [(0.1, 0, 5_000, 0), (0.1, 0, 500, 1), (0.1, 0.1, 5_000, 1), (0.7, 0, 5_000, 1)],
+)
+def test_only_rare_and_independent_flips_in_many_shots_leave_no_doubt(
+    angle, together, shots, doubt
+):
+    state = reduce(np.kron, [[np.cos(angle), np.sin(angle)]] * 6)
+    state[0b111100] += together
+    state, rng = state / np.linalg.norm(state), np.random.default_rng(0)
+    measured = measure_design(design_of(np.full((1, 6), 3), 0), state, shots, rng)
+    assert doubt_of_independence(Training.of([measured]), np.full(6, 3)) == doubt

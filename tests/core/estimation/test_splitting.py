@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pennylane_povm.core.design.letters import sorted_insertion
-from pennylane_povm.core.estimation import groups, sensitivity
+from pennylane_povm.core.estimation import cross_fitting, groups, sensitivity
 from pennylane_povm.core.estimation.cross_fitting import estimate_last_round, split_folds
 from pennylane_povm.core.estimation.rounds import Round
 from pennylane_povm.core.estimation.shots import RandomShots
@@ -64,6 +64,17 @@ def test_groups_too_large_to_solve_are_cut_exactly(seed, readout, whole):
         assert np.diff(groups.group_terms(sums, bytes([3, 3, 3])).starts).max() == 3
     other = random_state(rng, 3)
     np.testing.assert_allclose(exact_moments(measured, split, other)[0], truth_of(sums, other))
+
+
+def test_a_round_of_more_terms_than_shots_learns_once_from_earlier_rounds(monkeypatch):
+    monkeypatch.setattr(cross_fitting, "_MANY_TERMS", 0)
+    rng = np.random.default_rng(0)
+    sums, state = random_sums(rng, 4, 900, 4), random_state(rng, 4)
+    design = design_of(np.array(list(product([1, 2, 3], repeat=4))), 0.1)
+    earlier, last = (measure_design(design, state, 500, rng) for _ in range(2))
+    assert len(split_folds([last], sums, "learned", heavy=False)) == 2
+    [split] = split_folds([earlier, last], sums, "learned", heavy=False)
+    np.testing.assert_allclose(exact_moments(last, split, state)[0], truth_of(sums, state))
 
 
 def test_terms_too_long_to_tilt_go_to_the_random_settings():
