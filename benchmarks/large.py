@@ -48,10 +48,21 @@ def synthetic(wires: int, terms: int) -> tuple[qml.pauli.PauliSentence, np.ndarr
     )
 
 
-def measure(observable: qml.pauli.PauliSentence, angles: np.ndarray, shots: int) -> povm.Record:
-    """Adapt to the observable as a target: a PennyLane operator this large is slow to build."""
+def reweighted(observable: qml.pauli.PauliSentence, count: int) -> list[qml.pauli.PauliSentence]:
+    """Further observables of the same strings, with a random factor on each term."""
+    rng = np.random.default_rng(1)
+    return [
+        qml.pauli.PauliSentence({word: value * rng.normal() for word, value in observable.items()})
+        for _ in range(count)
+    ]
+
+
+def measure(
+    observables: list[qml.pauli.PauliSentence], angles: np.ndarray, shots: int
+) -> povm.Record:
+    """Adapt to the observables as targets: a PennyLane operator this large is slow to build."""
     device = qml.device(
-        "povm.qubit", wires=len(angles), adapt=povm.Adapt(targets=[observable]), seed=1
+        "povm.qubit", wires=len(angles), adapt=povm.Adapt(targets=observables), seed=1
     )
     device.sampler = ProductSampler(device.inner)
 

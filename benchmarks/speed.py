@@ -2,7 +2,8 @@
 
 python -m benchmarks.speed [PART ...]
 
-Each part runs in a process of its own, after compilation. PennyLane's shadows need 13 GB.
+Times are CPU seconds. Each part runs in a process of its own, after compilation.
+PennyLane's shadows need 13 GB.
 The povm-toolbox row needs `pip install povm-toolbox`. Memory is read as Linux reports it.
 """
 
@@ -36,12 +37,12 @@ SHOTS = 100_000
 
 
 def seconds(work, repeat: int = 1) -> float:
-    """The fastest of `repeat` calls."""
+    """The CPU seconds of the fastest of `repeat` calls."""
     times = []
     for _ in range(repeat):
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -214,9 +215,9 @@ def vqe_step() -> None:
         energy = qml.QNode(circuit, qml.device(name, wires=4, seed=1), shots=10_000)
         optimiser, angle, times = qml.GradientDescentOptimizer(0.4), pnp.array(0.0), []
         for _ in range(25):
-            start = time.perf_counter()
+            start = time.process_time()
             angle, _ = optimiser.step_and_cost(energy, angle)
-            times.append(time.perf_counter() - start)
+            times.append(time.process_time() - start)
         return np.mean(times[5:])
 
     compare(
@@ -228,21 +229,27 @@ def vqe_step() -> None:
 
 
 def scaling() -> None:
-    def job(terms: int, shots: int) -> tuple[float, float]:
+    def job(terms: int, shots: int, count: int) -> tuple[float, float]:
         observable, angles, _ = large.synthetic(20, terms)
-        start = time.perf_counter()
-        record = large.measure(observable, angles, shots)
-        record.estimate(observable)
-        elapsed = time.perf_counter() - start
+        observables = [observable, *large.reweighted(observable, count - 1)]
+        start = time.process_time()
+        record = large.measure(observables, angles, shots)
+        record.estimate(observables)
+        elapsed = time.process_time() - start
         tracemalloc.start()
-        record.estimate(observable)
+        record.estimate(observables)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return elapsed, peak / 2**20
 
-    job(1_000, 50_000)
-    time_before, memory_before = job(1_000, 300_000)
-    for name, size in (("shots", (1_000, 3_000_000)), ("terms", (10_000, 300_000))):
+    job(1_000, 50_000, 1)
+    time_before, memory_before = job(1_000, 300_000, 1)
+    larger = {
+        "shots": (1_000, 3_000_000, 1),
+        "terms": (10_000, 300_000, 1),
+        "observables": (1_000, 300_000, 10),
+    }
+    for name, size in larger.items():
         elapsed, memory = job(*size)
         print_row(
             [
@@ -256,9 +263,9 @@ def scaling() -> None:
 
 def fifty_qubits() -> None:
     observable, angles, exact = large.synthetic(50, 100_000)
-    start = time.perf_counter()
-    result = large.measure(observable, angles, 1_000_000).estimate(observable)
-    ours = f"{time.perf_counter() - start:.0f} s, peak {megabytes('VmHWM'):,.0f} MB"
+    start = time.process_time()
+    result = large.measure([observable], angles, 1_000_000).estimate(observable)
+    ours = f"{time.process_time() - start:.0f} s, peak {megabytes('VmHWM'):,.0f} MB"
     print_row(
         [
             "50 qubits, 100,000 terms, 1,000,000 shots, whole job",
@@ -301,14 +308,14 @@ def qiskit() -> None:
 
 START_UP = """
 import time
-start = time.perf_counter()
+start = time.process_time()
 import pennylane as qml
-middle = time.perf_counter()
+middle = time.process_time()
 import pennylane_povm
-end = time.perf_counter()
+end = time.process_time()
 circuit = lambda: qml.expval(qml.X(0) @ qml.X(1) + qml.Z(0))
 qml.QNode(circuit, qml.device("povm.qubit"), shots=1000)()
-print(middle - start, end - middle, time.perf_counter() - end)
+print(middle - start, end - middle, time.process_time() - end)
 """
 
 
