@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..compute import kernel
-from ..estimation.coverage import watchers
+from ..estimation.coverage import MOST_WATCHERS, watchers
 from ..paulis.algebra import coefficient_matrix
 from ..paulis.sums import PauliSums, find_mismatches, pack, unpack
 
@@ -51,17 +51,22 @@ def exchange(
     """
     order = np.argsort(-shares, kind="stable")
     codes = pack(settings).codes.T.copy()
-    locks, heavy = np.zeros_like(codes), np.arange(len(strings))
+    locks = np.zeros_like(codes)
     seen = watchers(strings, settings[order])
     coverage, counts = seen @ shares[order], np.diff(seen.indptr).astype(np.int64)
-    if len(strings) > _MOST_STRINGS:
-        ranked = np.argsort(-weights / np.where(coverage, coverage, np.inf), kind="stable")
-        heavy, light = np.split(ranked, [_MOST_STRINGS])
+    heavy = np.flatnonzero(counts < MOST_WATCHERS)  # the others' coverage hardly changes
+    if len(heavy) > _MOST_STRINGS:
+        parts = weights / np.where(coverage, coverage, np.inf)
+        heavy = heavy[np.argsort(-parts[heavy], kind="stable")[:_MOST_STRINGS]]
+    if len(heavy) < len(strings):
+        light = np.delete(np.arange(len(strings)), heavy)
         light = light[required[light] & (coverage[light] > 0)]
         lightest = order[seen.indices[seen.indptr[light + 1] - 1]]
         np.bitwise_or.at(locks, lightest, pack(strings[light]).supports.T)
     terms = pack(strings[heavy])
-    moving = order[free[order]][: int(_MOST_WORK / (_MOVES * _CANDIDATES * terms.codes.size))]
+    moving = order[free[order]][
+        : int(_MOST_WORK / (_MOVES * _CANDIDATES * (terms.codes.size or 1)))
+    ]
     known = weights[heavy], required[heavy], coverage[heavy], counts[heavy]
     _exchange(codes, shares, locks, moving, *terms, *known)
     return unpack(codes.T, settings.shape[1])

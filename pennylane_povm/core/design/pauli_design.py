@@ -83,7 +83,12 @@ class PauliCost:
         floors = np.maximum(
             self._is_dominant(design) * self.dominant_share, _LEAST_SHARE / len(shares)
         )
-        seen = watchers(strings, design.letters)
+        order = np.argsort(-np.maximum(shares, floors), kind="stable")
+        seen, shares, floors = (
+            watchers(strings, design.letters[order]),
+            shares[order],
+            floors[order],
+        )
         seeing = seen.T
         for step in range(_SHARE_STEPS + 1):
             coverage = seen @ shares
@@ -96,7 +101,7 @@ class PauliCost:
                 shares = shares * (seeing @ (weights / coverage**2)) ** _SHARE_POWER
                 shares = np.maximum(shares / shares.sum(), floors)
                 shares /= shares.sum()
-        return PauliDesign(design.letters, shares, costs[-1]), weights, costs[0]
+        return PauliDesign(design.letters, shares[np.argsort(order)], costs[-1]), weights, costs[0]
 
 
 def _with_copies(design: PauliDesign, count: int) -> tuple[np.ndarray, np.ndarray]:

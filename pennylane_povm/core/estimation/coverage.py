@@ -13,20 +13,25 @@ from .block_diagonal import LEAST_PIVOT, BlockDiagonal
 # The remainders of the powers of two by 67 all differ, so they name a word's lowest bit.
 _BIT_OF_REMAINDER = np.zeros(67, np.int32)
 _BIT_OF_REMAINDER[[2**bit % 67 for bit in range(64)]] = np.arange(64)
+# Of one string. Short ones are seen by most settings, and would be most of a large job's work.
+MOST_WATCHERS = 2_000
 _USUAL_WATCHERS = 64  # of a string; room for so many is made at first
 
 
 def watchers(strings: np.ndarray, settings: np.ndarray) -> csr_array:
-    """Ones (strings, settings) where a setting measures a string. Both are given as letters."""
+    """Ones (strings, settings) where a setting measures a string. Both are given as letters.
+
+    Only a string's first `MOST_WATCHERS` are listed, so the heaviest settings should come first.
+    """
     padded = np.pad(settings.T, ((0, 0), (0, -len(settings) % 64)))[:, None]
     every = np.arange(4)[:, None]
     measures = np.where(every == 0, padded.any(axis=0), every == padded)
     bit_sets = np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
     room = _USUAL_WATCHERS * len(strings) + padded.shape[2]
-    starts, parts, done = np.zeros(len(strings) + 1, np.int32), [], 0
+    starts, parts, done = np.zeros(len(strings) + 1, np.int32), list[np.ndarray](), 0
     while not parts or done < len(strings):
         ends, found = np.zeros(len(strings) - done + 1, np.int32), np.empty(room, np.int32)
-        count = _watchers(strings[done:], bit_sets, ends[1:], found)
+        count = _watchers(strings[done:], bit_sets, MOST_WATCHERS, ends[1:], found)
         starts[done : done + count + 1] = starts[done] + ends[: count + 1]
         parts.append(found[: ends[count]])
         done, room = done + count, 2 * room
@@ -43,7 +48,7 @@ def innovations(
 
 @kernel
 def _watchers(
-    strings: np.ndarray, bit_sets: np.ndarray, ends: np.ndarray, found: np.ndarray
+    strings: np.ndarray, bit_sets: np.ndarray, most: int, ends: np.ndarray, found: np.ndarray
 ) -> int:
     """`bit_sets` (wires, 4, words) has a bit for each setting that measures a letter on a wire.
 
@@ -72,11 +77,12 @@ def _watchers(
                 length += np.uint64(left != 0)
             lengths[wire + 1] = length
         last = list_before[wires]
-        if count + 64 * lengths[last] > len(found):
+        limit = count + min(64 * lengths[last], most)
+        if limit > len(found):
             return string
         for i in range(lengths[last]):
             left, first = bits[last, i], 64 * np.int64(places[last, i])
-            while left:
+            while left and count < limit:
                 rest = left & (left - one)
                 found[count] = first + _BIT_OF_REMAINDER[(left ^ rest) % np.uint64(67)]
                 left, count = rest, count + 1

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from ..compute import kernel
 from ..paulis.sums import pack
 from .block_diagonal import BlockDiagonal, first_entries
-from .coverage import innovations, watchers
+from .coverage import MOST_WATCHERS, innovations, watchers
 from .groups import Groups
 from .shots import ranges
 
@@ -34,7 +34,7 @@ class PauliInformation:
 
     Attributes:
         terms: the term of each sighting.
-        coverage: the shots of all the settings that could see each term.
+        coverage: the shots of the settings that could see each term.
         heaviest: each term's sighting by the setting with the most `shots`, or -1 if it has none.
     """
 
@@ -45,7 +45,7 @@ class PauliInformation:
         seen = watchers(strings, letters[order])
         firsts, counts = seen.indptr[string_of], np.diff(seen.indptr)[string_of]
         self.coverage = (seen @ shots[order])[string_of]
-        wanted, most = counts, counts.sum()
+        wanted, most = counts, np.where(counts < MOST_WATCHERS, counts, len(shots)).sum()
         if most > np.clip(_SIGHTINGS_PER_SHOT * shots.sum(), _FEW_SIGHTINGS, _MANY_SIGHTINGS):
             wanted = _wanted(groups, covariance, seen, shots[order], self.coverage)
         self._starts, ranks, terms, self.heaviest = _sightings(

@@ -16,6 +16,8 @@ from .splitting import Split
 from .statistics import LEAST_FREEDOM
 
 _LEAST_SETTINGS = LEAST_FREEDOM / 2  # a rare event gives a variance two degrees of freedom
+# Beyond so many of the largest terms, a mean of so many times the settings needed is proof enough.
+_ALWAYS_COUNTED, _AMPLE = 10_000, 10
 
 
 def largest_scarce_part(measured: Round, split: Split, share: float) -> np.ndarray:
@@ -46,7 +48,15 @@ def _of_random(measured: Round, weigher: RandomWeigher, needed: float) -> np.nda
     components = np.arange(len(random.counts)).repeat(random.counts)
     drawn = components, random.settings, random.povm.widths
     sizes = np.abs(terms.coefficients)
-    listed = np.argsort(-sizes), terms.letters, sizes, terms.owners
+    order = np.argsort(-sizes)
+    if len(rest := order[_ALWAYS_COUNTED:]):
+        shares = np.ones((len(random.counts), len(rest)))
+        for own, letters in zip(
+            moments[:, :, 0].swapaxes(0, 1), terms.letters[rest].T, strict=True
+        ):
+            shares /= own.take(letters, axis=1)
+        order = np.append(order[:_ALWAYS_COUNTED], rest[random.counts @ shares < _AMPLE * needed])
+    listed = order, terms.letters, sizes, terms.owners
     return _largest_unmatched(listed, len(terms), drawn, factors, needed)
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pennylane_povm.core.estimation import pauli_settings
+from pennylane_povm.core.estimation import coverage, pauli_settings
 from pennylane_povm.core.estimation.block_diagonal import BlockDiagonal
 from pennylane_povm.core.estimation.coverage import innovations, watchers
 from pennylane_povm.core.estimation.groups import group_terms
@@ -36,14 +36,23 @@ def test_watchers_are_the_settings_with_a_strings_letters(seed, count):
     np.testing.assert_array_equal(watchers(strings, settings).toarray(), sees(settings, strings).T)
 
 
+def test_a_string_keeps_only_its_first_watchers(monkeypatch):
+    monkeypatch.setattr(coverage, "MOST_WATCHERS", 70)
+    rng = np.random.default_rng(0)
+    strings = rng.integers(1, 4, (50, 6), np.uint8) * (rng.random((50, 6)) < 0.3)
+    seen = sees(settings := rng.integers(1, 4, (500, 6), np.uint8), strings).T
+    expected = seen & (seen.cumsum(axis=1) <= 70)
+    np.testing.assert_array_equal(watchers(strings, settings).toarray(), expected)
+
+
 @given(seeds)
 def test_innovations_give_the_least_variance_if_the_settings_are_nested(seed):
     rng = np.random.default_rng(seed)
     root, coefficients, shots = rng.normal(size=(5, 9)), rng.normal(size=5), rng.random(5) + 0.1
     covariance, seen = root @ root.T, np.tri(5, dtype=bool)[:, rng.permutation(5)]
     least = coefficients @ np.linalg.solve(information_of(covariance, seen, shots), coefficients)
-    block, coverage = BlockDiagonal(np.array([0, 5]), covariance.ravel()), shots @ seen
-    assert innovations(block, coefficients, coverage) @ (1 / coverage) == pytest.approx(least)
+    block, covered = BlockDiagonal(np.array([0, 5]), covariance.ravel()), shots @ seen
+    assert innovations(block, coefficients, covered) @ (1 / covered) == pytest.approx(least)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -76,3 +85,6 @@ def test_light_settings_are_left_out_within_each_observables_allowance(seed, mon
     thinned = information()
     assert len(thinned.terms) < 0.7 * len(whole.terms)
     assert np.all(variances(thinned) < (1 + pauli_settings._ALLOWANCE) * variances(whole))
+    for module in (coverage, pauli_settings):
+        monkeypatch.setattr(module, "MOST_WATCHERS", 5)
+    assert np.all(variances(information()) > variances(whole))  # and its parts still sum exactly
