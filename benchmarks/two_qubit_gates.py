@@ -1,13 +1,14 @@
 """The two-qubit gates of PennyLane's common templates on FakeTorino, beside the plain device's.
 
-python benchmarks/two_qubit_gates.py
+python -m benchmarks.two_qubit_gates
 """
 
 import numpy as np
 import pennylane as qml
 from pennylane_qiskit.converter import circuit_to_qiskit
 from qiskit_ibm_runtime.fake_provider import FakeTorino
-from report import print_header, print_row
+
+from benchmarks.report import print_header, print_row
 
 WIRES = range(4)
 HARTREE_FOCK = np.array([1, 1, 0, 0])
