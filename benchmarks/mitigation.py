@@ -17,6 +17,10 @@ import pennylane_povm as povm
 from benchmarks.noisy_shots import FLIP, estimate
 from benchmarks.problems import Problem, load_problem
 from benchmarks.report import mean_and_error, print_header, print_row, rounded
+from pennylane_povm.core.estimation.estimator import Estimator
+from pennylane_povm.core.mitigation.projection import Projection
+from pennylane_povm.core.mitigation.sector import Sector
+from pennylane_povm.plugin.observables import to_pauli_sums
 
 
 def projected_value(problem: Problem, depolarising: float, symmetries: tuple) -> float:
@@ -40,14 +44,28 @@ def projected_value(problem: Problem, depolarising: float, symmetries: tuple) ->
     return (energy / np.trace(kept)).real
 
 
-def print_runs(problem: Problem, shots: int, depolarising: float, seeds: range) -> None:
+def linear_error(run: povm.Result, exact: float) -> float:
+    """⟨P (H − exact) P⟩ from the run's shots. It is linear in the state, and its true value is 0.
+
+    It has nearly all the run's shot noise, but no ratio and no centre that came from the data. So
+    the run's error less this one shows their bias in a few seeds.
+    """
+    record = run.record
+    sums = to_pauli_sums([run.observable], record.wires)
+    projection = Projection(Sector.given(run.symmetries, record.wires), sums)
+    estimator = Estimator(projection.centred(np.array([exact])), record.duals)
+    return estimator.final(record._rounds).value[: projection.draws].mean()
+
+
+def print_runs(problem: Problem, shots: int, depolarising: float, seeds: int) -> None:
     rows, exact = [], None
-    for seed in seeds:
+    for seed in range(seeds):
         options = {"readout_prob": FLIP, "symmetries": "auto", "seed": seed}
         run = estimate(problem, shots, depolarising, **options)
         exact = exact or projected_value(problem, depolarising, run.symmetries)
-        rows.append((run.value - exact, run.stderr, run.calibration_shots))
-    errors, stderr, extra = np.transpose(rows)
+        paired = linear_error(run, exact)
+        rows.append((run.value - exact, paired, run.stderr, run.calibration_shots))
+    errors, paired, stderr, extra = np.transpose(rows)
     true, stated = (shots + extra) * errors**2, np.mean((shots + extra) * stderr**2)
     print_row(
         [
@@ -56,6 +74,7 @@ def print_runs(problem: Problem, shots: int, depolarising: float, seeds: range) 
             rounded(extra.mean()),
             f"{mean_and_error(true)} ({rounded(stated)})",
             mean_and_error(1e3 * errors),
+            mean_and_error(1e3 * (errors - paired)),
             f"{np.count_nonzero(np.abs(errors) <= 1.96 * stderr)} of {len(rows)}",
         ]
     )
@@ -66,17 +85,17 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=["H2", "LiH"], help="problems")
     parser.add_argument("--shots", type=int, nargs="+", default=[100_000])
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, help="read NAME.txt files")
     parser.add_argument("--depolarising", type=float, default=0.0, help="on each wire")
     arguments = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", povm.POVMWarning)
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     print("Cost: all shots × mean squared error ± its standard error (all shots × mean stderr²).")
-    print_header("Problem", "Shots", "Calibration shots", "Cost", "Mean error, mHa", "Covered")
+    print_header(
+        "Problem", "Shots", "Calibration shots", "Cost", "Mean error, mHa", "Paired bias", "Covered"
+    )
     problems = [load_problem(name, arguments.folder) for name in arguments.names]
     for problem, shots in product(problems, arguments.shots):
-        print_runs(problem, shots, arguments.depolarising, seeds)
+        print_runs(problem, shots, arguments.depolarising, arguments.seeds)
 
 
 if __name__ == "__main__":
