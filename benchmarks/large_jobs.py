@@ -66,7 +66,9 @@ def gradient(problem: Problem, template: bool = False) -> Job:
                 gate(angle)
         return qml.expval(problem.hamiltonian)
 
-    exact = qml.grad(qml.QNode(circuit, qml.device("default.qubit"), diff_method="adjoint"))(angles)
+    exact = qml.grad(qml.QNode(circuit, qml.device("lightning.qubit"), diff_method="adjoint"))(
+        angles
+    )
 
     def job() -> str:
         found = qml.grad(qml.QNode(circuit, qml.device("povm.qubit", seed=0), shots=1_000))(angles)
