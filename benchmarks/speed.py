@@ -145,7 +145,7 @@ def kernel() -> None:
         )
     )
     ours = seconds(lambda: program.weights(sums.coefficients, tables, codes, 6), 10) / SHOTS / steps
-    arrays = weights._aligned_rows(16).reshape(4, 512)
+    arrays = weights._aligned_rows(2_048 // weights.LANES).reshape(4, 512)
     limit = seconds(lambda: _stream(*arrays, 100_000), 5) / 512 / 100_000
     work = f"Main kernel, per shot and step ({steps:,} steps for {len(sums.letters)} terms)"
     print_row(
