@@ -166,7 +166,8 @@ def _all_numbers(part: Any) -> Iterator[np.ndarray]:
     elif isinstance(part, list | tuple):
         yield from (numbers for item in part for numbers in _all_numbers(item))
     elif isinstance(part, Operator) and not _is_zero_evolution(part):
-        yield from map(dense, qml.math.unwrap(part.data))
+        is_plain = all(type(number) in (float, np.float64, np.ndarray) for number in part.data)
+        yield from map(dense, part.data if is_plain else qml.math.unwrap(part.data))
         yield from _all_numbers(_settings(part))
 
 

@@ -20,7 +20,7 @@ from pennylane.tape import QuantumScript
 
 from ..backends.pennylane.capabilities import READOUTS, readouts_of, untransformed
 from ..backends.pennylane.queuing import unrecorded
-from .measurement import is_estimated, observables_of, with_plain_expvals
+from .measurement import POVMExpectation, is_estimated, observables_of, with_plain_expvals
 from .observables import has_plain_numbers
 from .weighted_shots import conversions_of, weight_of
 
@@ -130,11 +130,14 @@ def with_numpy_parameters(tape: QuantumScript) -> QuantumScript:
 
 def converted(tape: QuantumScript) -> QuantumScript:
     """The tape with NumPy's numbers. PennyLane would take seconds to look through a large sum."""
-    measurements, places = list(tape.measurements), []
+    # Nothing differentiates a gradient's tapes from here on, so none need look at parameters.
+    measurements, places, is_shifted = list(tape.measurements), [], weight_of(tape) is not None
     for index, measurement in enumerate(measurements):
         observable = measurement.obs if is_estimated(tape, measurement) else None
         if observable is not None:
             if observable.pauli_rep and has_plain_numbers(observable.pauli_rep):
+                if is_shifted and len(observable.pauli_rep) > 1:  # out of PennyLane's sight
+                    measurements[index] = POVMExpectation(observable)
                 continue
             if qml.math.get_interface(*(data := observable.data)) in ("jax", "torch"):
                 arrays = [np.asarray(qml.math.detach(each)) for each in data]
@@ -144,9 +147,7 @@ def converted(tape: QuantumScript) -> QuantumScript:
     [rest], _ = qml.transforms.convert_to_numpy_parameters(rest)
     for index, measurement in zip(places, rest.measurements, strict=True):
         measurements[index] = measurement
-    # Nothing differentiates a gradient's tapes from here on, so none need count their parameters.
-    trainable: list[int] | None = None if weight_of(tape) is None else []
-    return QuantumScript(rest.operations, measurements, tape.shots, trainable)
+    return QuantumScript(rest.operations, measurements, tape.shots, [] if is_shifted else None)
 
 
 def _with_operations(tape: QuantumScript, operations: Sequence[Operator]) -> QuantumScript:

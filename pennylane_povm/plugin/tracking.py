@@ -5,6 +5,8 @@ from typing import Any
 from pennylane.tape import QuantumScript
 
 from ..core.engine.sampler import Workload
+from .measurement import with_plain_expvals
+from .weighted_shots import weight_of
 
 
 def track(tracker: Any, **entries: Any) -> None:
@@ -23,6 +25,8 @@ def track_tape(
     tracker: Any, tape: QuantumScript, work: Workload, has_reference: bool, result: Any
 ) -> None:
     """Count one tape. A result of None means that it failed."""
+    if weight_of(tape) is not None:  # preprocessing has hidden its observables
+        tape = with_plain_expvals(tape)
     entries = {"resources": tape.specs["resources"], "errors": tape.specs["errors"]}
     if result is not None:
         entries["results"] = result

@@ -23,9 +23,10 @@ def watchers(strings: np.ndarray, settings: np.ndarray) -> csr_array:
 
     Only a string's first `MOST_WATCHERS` are listed, so the heaviest settings should come first.
     """
-    padded = np.pad(settings.T, ((0, 0), (0, -len(settings) % 64)))[:, None]
-    every = np.arange(4)[:, None]
-    measures = np.where(every == 0, padded.any(axis=0), every == padded)
+    padded = np.zeros((settings.shape[1], 1, -(-len(settings) // 64) * 64), np.uint8)
+    padded[:, 0, : len(settings)] = settings.T
+    measures = padded == np.arange(4, dtype=np.uint8)[:, None]
+    measures[:, 0] = padded.any(axis=0)
     bit_sets = np.packbits(measures, axis=2, bitorder="little").copy().view("<u8")
     room = _USUAL_WATCHERS * len(strings) + padded.shape[2]
     starts, parts, done = np.zeros(len(strings) + 1, np.int32), list[np.ndarray](), 0

@@ -30,7 +30,7 @@ DUALS = ("learned", "canonical")
 _TASK_SHOTS, _TASK_WEIGHTS = 2**15, 2**22  # the second is observables × shots: 32 MB
 _TASKS_IN_FLIGHT = 64  # enough to keep a cluster's workers busy, and few enough to hold
 _HEAVY = 2**20  # shots × terms that repay the start of threads
-_MANY_TERMS = 20_000
+_MANY_TERMS, _HURRIED_TERMS = 20_000, 500  # the second is for one value of many, as in a gradient
 _ENOUGH_EARLIER = 25  # a round's shots for each earlier one, up to which those teach enough
 _UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
 _DEGENERATE = 0.1  # of that rule's variance: less than a single flip of the largest term would give
@@ -74,6 +74,7 @@ def estimate_last_round(
     duals: str,
     covariance: bool = False,
     executor: Executor | None = None,
+    hurried: bool = False,
 ) -> Statistics:
     """The estimate from the last round alone. The earlier ones only train its weights."""
     measured, zeros = rounds[-1], np.zeros(len(sums))
@@ -82,7 +83,7 @@ def estimate_last_round(
         return Statistics(sums.constants, zeros, zeros, zeros, matrix, {})
     heavy = _is_heavy(measured, sums)
     with serial_blas():
-        splits = split_folds(rounds, sums, duals, heavy)
+        splits = split_folds(rounds, sums, duals, heavy, hurried)
         total = weigh_round(measured, splits, sums, covariance, executor)
         shifts = _shifts(measured, splits, heavy) if measured.detector else {}
 
@@ -142,7 +143,9 @@ def shot_weights(rounds: Sequence[Round], sums: PauliSums, duals: str) -> np.nda
     return total + len(joined) * joined
 
 
-def split_folds(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool) -> list[Split]:
+def split_folds(
+    rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: bool, hurried: bool = False
+) -> list[Split]:
     """The weights of each fold of the last round; just one set if they are the same."""
     measured = rounds[-1]
     if duals == "canonical":
@@ -150,7 +153,8 @@ def split_folds(rounds: Sequence[Round], sums: PauliSums, duals: str, heavy: boo
     earlier = Training.of(rounds[:-1])
     # With more terms than shots, learning is most of the work, and is done once if that will do.
     is_enough = earlier.shots * _ENOUGH_EARLIER >= measured.shots
-    if is_enough and len(sums.coefficients) > max(measured.shots, _MANY_TERMS):
+    many = max(measured.shots / 4, _HURRIED_TERMS) if hurried else max(measured.shots, _MANY_TERMS)
+    if is_enough and len(sums.coefficients) > many:
         return [_split(measured, earlier, sums)]
     if all(np.all(part.strata.folds == UNDIVIDED) for part in measured.parts):
         return [_split(measured, earlier, sums)]

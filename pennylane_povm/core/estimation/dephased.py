@@ -63,8 +63,10 @@ def doubt_of_independence(training: Training, dominant: np.ndarray) -> float:
     A flip makes the squared weight of a random setting nine times larger. So the mean of 9^flips,
     over what independent wires would give, is the factor by which their model may be off.
     """
+    if training.shots < (least := _UNSEEN_FACTOR / _WORST_EXCESS):
+        return 1.0
     bits, counts = _dominant_sample(training, dominant)
-    if (shots := counts.sum()) < _UNSEEN_FACTOR / _WORST_EXCESS:
+    if (shots := counts.sum()) < least:
         return 1.0
     flips = bits != (2 * (counts @ bits) > shots)
     if (rates := counts @ flips / shots).mean() > _RARE:

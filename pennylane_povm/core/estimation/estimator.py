@@ -34,7 +34,8 @@ class Estimator:
     Args:
         targets: further observables that designs should serve.
         covariance: whether statistics come with the covariances of their values.
-        earlier: rounds of another evaluation, which train the weights too.
+        earlier: rounds of another evaluation, which train the weights too. If given, even as
+            none, the values are among many, and may cost a little more variance for less work.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Estimator:
         targets: PauliSums | None = None,
         covariance: bool = False,
         executor: Executor | None = None,
-        earlier: Sequence[Round] = (),
+        earlier: Sequence[Round] | None = None,
     ) -> None:
         self.sums, self.duals, self.targets, self.executor = sums, duals, targets, executor
         self._covariance, self._earlier = covariance, earlier
@@ -69,8 +70,8 @@ class Estimator:
         """The estimate from the last round alone. The earlier ones only train its weights."""
         *before, last = rounds
         if (known := self._parts.get(last)) is None or known[0] != before:
-            options = self.duals, self._covariance, self.executor
-            part = estimate_last_round([*self._earlier, *rounds], self.sums, *options)
+            options = self.duals, self._covariance, self.executor, self._earlier is not None
+            part = estimate_last_round([*(self._earlier or ()), *rounds], self.sums, *options)
             self._parts[last] = known = before, part
         return known[1]
 

@@ -76,9 +76,8 @@ class PauliInformation:
         total, room = np.zeros(len(self._covariance.entries)), _KEPT_ENTRIES
         for blocks in self._batches:
             places, own = self._blocks(blocks)
-            shots = self._shots[blocks].repeat(np.diff(own.starts) ** 2)
             inverse, room = own.inverse(), room - len(places)
-            np.add.at(total, places, shots * inverse.entries)
+            _add_blocks(total, places, own.starts, inverse.entries, self._shots[blocks])
             if room >= 0:
                 self._inverses[blocks.start] = inverse
         return total
@@ -204,3 +203,19 @@ def _places(
                 places[entry] = row + terms[j]
                 entry += 1
     return places
+
+
+@kernel
+def _add_blocks(
+    total: np.ndarray,
+    places: np.ndarray,
+    starts: np.ndarray,
+    entries: np.ndarray,
+    factors: np.ndarray,
+) -> None:
+    first = 0
+    for block in range(len(factors)):
+        end = first + (starts[block + 1] - starts[block]) ** 2
+        for entry in range(np.uint64(first), np.uint64(end)):
+            total[np.uint64(places[entry])] += factors[block] * entries[entry]
+        first = end

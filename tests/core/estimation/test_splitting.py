@@ -67,11 +67,13 @@ def test_groups_too_large_to_solve_are_cut_exactly(seed, readout, whole):
 
 
 def test_a_round_of_more_terms_than_shots_learns_once_from_earlier_rounds(monkeypatch):
-    monkeypatch.setattr(cross_fitting, "_MANY_TERMS", 0)
     rng = np.random.default_rng(0)
     sums, state = random_sums(rng, 4, 900, 4), random_state(rng, 4)
     design = design_of(np.array(list(product([1, 2, 3], repeat=4))), 0.1)
     earlier, last = (measure_design(design, state, 500, rng) for _ in range(2))
+    assert len(split_folds([earlier, last], sums, "learned", heavy=False)) == 2
+    assert len(split_folds([earlier, last], sums, "learned", heavy=False, hurried=True)) == 1
+    monkeypatch.setattr(cross_fitting, "_MANY_TERMS", 0)
     assert len(split_folds([last], sums, "learned", heavy=False)) == 2
     [split] = split_folds([earlier, last], sums, "learned", heavy=False)
     np.testing.assert_allclose(exact_moments(last, split, state)[0], truth_of(sums, state))
