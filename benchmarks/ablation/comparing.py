@@ -48,9 +48,10 @@ def patched(changes: dict[str, object]) -> Iterator[None]:
         yield
 
 
-def run(case: str, seed: int) -> tuple[float, float]:
-    """A case's cost, and the CPU seconds that it took."""
-    weigh_round, began = getattr(*find("cross_fitting.weigh_round")[0]), time.process_time()
+@contextmanager
+def noting_weights() -> Iterator[None]:
+    """Keep the weights that each round is given, for `cases.variance`."""
+    weigh_round = getattr(*find("cross_fitting.weigh_round")[0])
 
     def note_weights(measured, splits, *others):
         WEIGHTS[id(measured.parts[0])] = splits
@@ -58,6 +59,13 @@ def run(case: str, seed: int) -> tuple[float, float]:
 
     WEIGHTS.clear()
     with mock.patch(f"{weigh_round.__module__}.weigh_round", note_weights):
+        yield
+
+
+def run(case: str, seed: int) -> tuple[float, float]:
+    """A case's cost, and the CPU seconds that it took."""
+    began = time.process_time()
+    with noting_weights():
         return CASES[case](seed), time.process_time() - began
 
 
