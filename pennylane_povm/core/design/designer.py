@@ -67,10 +67,8 @@ class Designer(Planner):
         self._chance = np.random.default_rng(0)
 
     def propose(self, context: RoundContext) -> Design:
-        if self._keeps_design(context):
-            kept = Design.of(context.history[-1], self.start)
-            model = kept.model and kept.model.moved(context.distance or 0.0)
-            return replace(kept, reserve=self._reserve, model=model)
+        if kept := self._kept_design(context):
+            return replace(kept, reserve=self._reserve)
         training = Training.of(context.history if self._learns else ())
         tilts_later = self._can_tilt(context, context.later_shots)
         if training.shots < _LEAST_TRAINING:
@@ -110,15 +108,18 @@ class Designer(Planner):
             return None
         return TiltedDesigner(self.start, strings, self._cover.letters)
 
-    def _keeps_design(self, context: RoundContext) -> bool:
-        """Whether the last design will do. Renewing it by chance needs no record of its age."""
+    def _kept_design(self, context: RoundContext) -> Design | None:
+        """The last design, if it will do. Renewing it by chance needs no record of its age."""
         if not context.is_routine or self._axes(context.history).misalignment:
-            return False
+            return None
         last = context.history[-1]
-        if not (self._tilter.is_settled if last.is_tilted and self._tilter else context.is_hurried):
-            return False
-        alike = last.shots * 2 > context.shots and (context.may_tilt or not last.is_tilted)
-        return alike and self._chance.random() * _TRAVEL > max(context.distance or 0, _LEAST_PACE)
+        if last.shots * 2 <= context.shots:
+            return None
+        if self._tilter and self._can_tilt(context, context.shots):
+            return self._tilter.keeps(context)
+        pace = max(context.distance or 0, _LEAST_PACE)
+        keeps = context.is_hurried and not last.is_tilted and self._chance.random() * _TRAVEL > pace
+        return Design.of(last, self.start) if keeps else None
 
     def _can_tilt(self, context: RoundContext, shots: int) -> bool:
         if not context.may_tilt or self._tilter is None or self._axes(context.history).misalignment:

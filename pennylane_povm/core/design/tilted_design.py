@@ -13,7 +13,7 @@ from ..estimation.tilted_settings import LocalStrings
 from ..paulis.sums import PauliSums
 from ..povms.povm import POVM
 from ..povms.projective import with_bases
-from .angles import TiltedCost, from_vectors, to_vectors
+from .angles import Curvature, TiltedCost, from_vectors, to_vectors
 from .design import Design, RoundContext
 
 # Settings for each string of an average support. At 1 they can just tell the strings apart, and
@@ -22,10 +22,15 @@ _PER_STRING = 5.6
 _MOST_SETTINGS = 108  # with a family's own bases, their outcomes fit into a byte
 _SHOTS_PER_SETTING = 30  # with fewer, the error of the model eats the gain
 _SCATTER = 1.5  # of the first directions around the Pauli ones, which are a local optimum
-# Iterations at 10,000 shots; half as many cost H2 half as many shots again. A routine call takes
-# fewer, as the next one goes on from its design. Larger rounds repay more, up to ten times that.
-_ITERATIONS, _ROUTINE_ITERATIONS, _USUAL_SHOTS = 140, 15, 10_000
+# Iterations at 10,000 shots; half as many cost H2 half as many shots again. Plain calls take fewer,
+# as later ones go on from their design. Larger rounds repay more, up to ten times the shots.
+_ITERATIONS, _FIRST_ITERATIONS, _ROUTINE_ITERATIONS, _USUAL_SHOTS = 140, 40, 16, 10_000
 _PATIENT_GAIN, _ROUTINE_GAIN = 2e-4, 2e-3  # the share of the cost that an iteration must save
+# A design serves so many routine calls: while the state moves, and once renewing it no longer pays.
+_CALLS, _SETTLED_CALLS = 2, 16
+_TRAVEL = 0.04  # of the gates' angles, which counts as a move at 10,000 shots
+_RESTART = 0.08  # their whole way, at which the settings start afresh; and again when that doubles
+_CARE, _ROUTINE_CARE = 6, 2  # of the model's fit, beside one that only weights a fold
 _RIDGE = 0.002  # added to each string's variance, lest the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
 # If every string is modelled, the cost near an eigenstate falls as far as model and angles
@@ -38,7 +43,6 @@ class TiltedDesigner:
 
     Attributes:
         count: the settings of a design.
-        is_settled: whether the latest one promises hardly more than the one before.
     """
 
     def __init__(self, start: POVM, strings: LocalStrings, letters: np.ndarray) -> None:
@@ -48,7 +52,10 @@ class TiltedDesigner:
         paulis = np.eye(3)[np.resize(letters, (self.count, letters.shape[1])) - 1]
         noise = np.random.default_rng(0).normal(size=paulis.shape)
         self._first = to_vectors(paulis + _SCATTER * noise, np.ones(self.count))
-        self.is_settled, self._latest, self._latest_cost = False, self._first, np.inf
+        self._latest, self._latest_cost, self._is_settled = self._first, np.inf, False
+        self._curvature: Curvature = []
+        self._calls, self._travel = 0, 0.0  # since the latest design
+        self._way, self._next_restart = 0.0, _RESTART
         self._has_all_strings = len(strings.letters) >= 4 ** letters.shape[1] - 1
 
     def pays(self, shots: int, unit: int) -> bool:
@@ -70,6 +77,23 @@ class TiltedDesigner:
         tilted = self._along(vectors, pauli.reserve)
         return replace(tilted, model=model, efficiency=efficiency, gain=untilted / after)
 
+    def keeps(self, context: RoundContext) -> Design | None:
+        """The last round's design, if it can serve this routine call too."""
+        distance = context.distance or 0.0
+        self._calls, self._travel = self._calls + 1, self._travel + distance
+        self._way += distance
+        if self._has_all_strings and not context.is_hurried:
+            calls = 1
+        else:
+            calls = _CALLS if self._has_moved(context) else 2 * _CALLS
+        if self._is_settled and not self._has_moved(context):
+            calls = _SETTLED_CALLS
+        if self._calls >= calls:
+            return None
+        kept = Design.of(context.history[-1], self._start)
+        model = _refitted(context) or kept.model
+        return replace(kept, model=model and model.moved(distance))
+
     def improve(
         self, sums: PauliSums, context: RoundContext, training: Training, reserve: float
     ) -> Design:
@@ -84,20 +108,37 @@ class TiltedDesigner:
     def _descend(
         self, cost: TiltedCost, start: np.ndarray, context: RoundContext
     ) -> tuple[np.ndarray, float]:
-        effort = np.sqrt(np.clip(context.shots / _USUAL_SHOTS, 1, 10))
-        iterations = round(effort * (_ROUTINE_ITERATIONS if context.is_routine else _ITERATIONS))
-        least_gain = (_PATIENT_GAIN if context.patient else _ROUTINE_GAIN) / effort
-        self._latest, found = cost.descend(start, iterations, least_gain)
+        way = self._way - (context.distance or 0.0)  # up to the state that the model has seen
+        if context.is_routine and self._has_all_strings and way >= self._next_restart:
+            # The best settings far from an eigenstate are a trap that they do not leave near one.
+            self._next_restart, start = 2 * way, self._first
+        if start is self._first or context.patient:
+            self._curvature = []
+        effort = _effort(context)
+        if context.patient:
+            iterations, least_gain = _ITERATIONS * effort, _PATIENT_GAIN / effort
+        else:
+            goes_on = context.is_routine and start is not self._first
+            iterations = (_ROUTINE_ITERATIONS if goes_on else _FIRST_ITERATIONS) * effort**0.5
+            least_gain = _ROUTINE_GAIN / effort
+        self._latest, found = cost.descend(start, round(iterations), least_gain, self._curvature)
         # A new model always promises a gain on the old design, which suited the old one's errors.
-        self.is_settled = found > self._latest_cost * (1 - least_gain * _ROUTINE_ITERATIONS)
-        self._latest_cost = found
+        gains = found < self._latest_cost * (1 - least_gain * _ROUTINE_ITERATIONS)
+        self._is_settled = not gains and not self._has_moved(context)
+        self._latest_cost, self._calls, self._travel = found, 0, 0.0
         return self._latest, found
+
+    def _has_moved(self, context: RoundContext) -> bool:
+        return self._travel * _effort(context) >= _TRAVEL
 
     def _cost(
         self, sums: PauliSums, context: RoundContext, training: Training, reserve: float
     ) -> tuple[TiltedCost, FittedState]:
         last = context.history[-1].fixed
-        model = fit_mps(training, len(self._start.locals), last.model if last else None)
+        model = _refitted(context) if context.is_routine else None
+        care = _ROUTINE_CARE if context.is_routine else _CARE
+        earlier = last.model if last else None
+        model = model or fit_mps(training, len(self._start.locals), earlier, care)
         model = model.moved(context.distance or 0.0)
         coefficients, _ = self._strings.coefficients(sums)
         _, covariance = self._strings.moments(model.pure, model.extra_variance + _RIDGE)
@@ -113,6 +154,16 @@ class TiltedDesigner:
         firsts = [len(stage.angles) for stage in self._start.stages]
         settings = np.add.outer(np.arange(len(shares)), firsts).astype(np.uint8)
         return Design(self._start, reserve, stages, settings, shares)
+
+
+def _effort(context: RoundContext) -> float:
+    return float(np.sqrt(np.clip(context.shots / _USUAL_SHOTS, 1, 10)))
+
+
+def _refitted(context: RoundContext) -> FittedState | None:
+    """The model that the last call fitted for its weights, if it needed one."""
+    last = context.history[-1].fixed
+    return last.fits[min(last.fits)] if last and last.fits else None
 
 
 def _vectors_of(fixed: FixedShots) -> np.ndarray:

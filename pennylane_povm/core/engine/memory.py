@@ -11,6 +11,9 @@ from ..estimation.rounds import TRAINING_ROUNDS, Round
 from ..paulis.circuit import Circuit
 
 _NEAR = 0.3  # Euclidean distance of parameters, at which states still overlap by some 98%
+# Tilts depend on a few wires at a time, so a routine call on many can go on from further away.
+# With more shots than these, a first round of its own pays sooner.
+_REACH_PER_WIRE, _MOST_REACH, _REACHING_SHOTS = 0.1, 1.0, 10_000
 _ENOUGH_SHOTS = 5_000  # to learn from; older rounds would only blur a state that moves
 _MOST_CIRCUITS, _MOST_OUTCOMES = 1_000, 10**8  # for one question
 
@@ -42,16 +45,17 @@ class Memory:
     planner: Planner
     _entries: list[_Entry] = field(default_factory=list)
 
-    def warm_starts(self, circuits: Sequence[Circuit]) -> list[WarmStart]:
+    def warm_starts(self, circuits: Sequence[Circuit], is_patient: bool) -> list[WarmStart]:
         """For each circuit, the data of the nearest one that was measured, if it is near."""
         if self.planner.shares_povm(len(circuits)):  # they go on from the unshifted circuit's
             latest = WarmStart(self._entries[-1].rounds, 0.0) if self._entries else WarmStart()
             return [latest] * len(circuits)
+        far = not is_patient and len(circuits) == 1
         return [
             WarmStart()
             if index is None
             else WarmStart(self._entries[index].rounds, distance, self._entries[index].cost)
-            for index, distance in self._nearest(circuits)
+            for index, distance in self._nearest(circuits, far)
         ]
 
     def remember(
@@ -75,7 +79,9 @@ class Memory:
         sizes = np.cumsum([sum(r.shots * len(r.sites) for r in k.rounds) for k in known[::-1]])
         self._entries = known[-min(max(int(np.sum(sizes <= _MOST_OUTCOMES)), 1), _MOST_CIRCUITS) :]
 
-    def _nearest(self, circuits: Sequence[Circuit]) -> list[tuple[int | None, float]]:
+    def _nearest(
+        self, circuits: Sequence[Circuit], far: bool = False
+    ) -> list[tuple[int | None, float]]:
         alike: dict[Hashable, list[int]] = {}
         for index, known in enumerate(self._entries):
             alike.setdefault(known.structure, []).append(index)
@@ -90,5 +96,10 @@ class Memory:
             )
             best = int(np.argmin(distances))
             near = distances[best] < _NEAR
+            if far and table is not None and not near:
+                last = self._entries[alike[circuit.structure][best]].rounds[-1]
+                reach = min(_REACH_PER_WIRE * len(last.sites), _MOST_REACH)
+                reach *= min(_REACHING_SHOTS / last.shots, 1) ** 0.25
+                near = last.is_tilted and distances[best] < reach
             found.append((alike[circuit.structure][best] if near else None, float(distances[best])))
         return found

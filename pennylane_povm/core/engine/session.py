@@ -242,7 +242,8 @@ class Session:
     ) -> Run:
         memory, warm_starts = self._memory(tasks[0]), [WarmStart()] * len(tasks)
         if not _starts_cold(tasks[0].problem.schedule, store):
-            warm_starts = memory.warm_starts([task.problem.circuit for task in tasks])
+            circuits = [task.problem.circuit for task in tasks]
+            warm_starts = memory.warm_starts(circuits, tasks[0].problem.schedule.is_patient)
         if earlier := tasks[0].problem.earlier:
             warm_starts = [WarmStart(earlier)] * len(tasks)
         return kind(tasks, memory.planner, warm_starts, calibrator, store, seed, job_shots)

@@ -23,6 +23,7 @@ from .shots import ALL_FOLDS, FOLDS, UNDIVIDED, ShotChunk
 from .splitting import Split, split_whole
 from .states import learn_state
 from .statistics import Statistics
+from .tilted_settings import strings_for
 from .tilted_splitting import split_tilted
 
 DUALS = ("learned", "canonical")
@@ -32,6 +33,7 @@ _TASKS_IN_FLIGHT = 64  # enough to keep a cluster's workers busy, and few enough
 _HEAVY = 2**20  # shots × terms that repay the start of threads
 _MANY_TERMS, _HURRIED_TERMS = 20_000, 500  # the second is for one value of many, as in a gradient
 _ENOUGH_EARLIER = 25  # a round's shots for each earlier one, up to which those teach enough
+_SMALL_RESERVE = 0.06  # of a round's shots; the default is no larger
 _UNSEEN_EVENTS = 3.0  # the rule of three: what n shots never showed may have a chance of 3 / n
 _DEGENERATE = 0.1  # of that rule's variance: less than a single flip of the largest term would give
 _FREEDOM_PER_SHOT = 0.5  # at most, so that under twenty shots never pass for reliable
@@ -172,7 +174,10 @@ def _is_heavy(measured: Round, sums: PauliSums) -> bool:
 
 def _split(measured: Round, training: Training, sums: PauliSums) -> Split:
     mixture = measured.random is not None and len(measured.random.counts) > 1
-    model = learn_state(training, len(measured.sites), blocked=measured.random is not None)
+    # Tilted settings that take all the terms leave a small reserve too little to repay blocks.
+    share = len(measured.random.outcomes) / measured.shots if measured.random else 0
+    blocked = share > (_SMALL_RESERVE if measured.is_tilted and strings_for(sums) else 0)
+    model = learn_state(training, len(measured.sites), blocked)
     if measured.is_tilted:
         return split_tilted(measured, training, model, sums)
     if measured.fixed or mixture:

@@ -12,6 +12,7 @@ from ..paulis.matrices import PAULIS
 from ..paulis.sums import StringTree
 
 _LARGEST_BOND = 12  # the work grows with its cube; it holds 90% of a 3 × 4 Heisenberg lattice
+_CACHED_STRINGS = 128  # whose environments fit into the processor's cache
 _NOISE_WIRES = 6  # an error on one wire is white noise for the whole, but touches few terms
 
 
@@ -24,11 +25,32 @@ class MatrixProductState:
     def expectations(self, tree: StringTree) -> np.ndarray:
         """⟨P⟩ for each string of the tree, contracted from both ends towards the middle."""
         mirrored = [tensor.transpose(2, 1, 0) for tensor in reversed(self.tensors)]
-        left, right = (
-            _environments(tensors, levels).reshape(len(levels[-1]) if levels else 1, -1)[leaves]
+        (left, of_left), (right, of_right) = (
+            (_environments(tensors, levels).reshape(len(levels[-1]) if levels else 1, -1), leaves)
             for tensors, (levels, leaves) in zip((self.tensors, mirrored), tree, strict=True)
         )
-        return np.einsum("si,si->s", left, right).real / partial_norms(self.tensors)[-1].item().real
+        # Both are Hermitian, so the products of a real part and an imaginary one sum to zero.
+        left, right, found = left.real + left.imag, right.real - right.imag, np.empty(len(of_left))
+        for low in range(0, len(found), _CACHED_STRINGS):
+            own = slice(low, low + _CACHED_STRINGS)
+            found[own] = np.einsum("si,si->s", left[of_left[own]], right[of_right[own]])
+        return found / partial_norms(self.tensors)[-1].item().real
+
+    def schmidt_form(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The state as isometries with each bond ordered by its Schmidt weights, and those."""
+        from_right, carried = [], np.ones((1, 1))
+        for tensor in reversed(self.tensors):
+            isometry, rest = np.linalg.qr((tensor @ carried).reshape(len(tensor), -1).T)
+            from_right.append(isometry.T)
+            carried = rest.T
+        tensors, weights = [], []
+        for tensor in reversed(from_right):
+            joined = (carried @ tensor).reshape(2 * len(carried), -1)
+            isometry, values, rest = np.linalg.svd(joined, full_matrices=False)
+            tensors.append(isometry.reshape(len(carried), 2, -1))
+            weights.append(values**2 / np.sum(values**2))
+            carried = values[:, None] * rest
+        return tensors, weights
 
 
 class FittedState(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..paulis.sums import unique_rows
 from ..povms.detector import Detector, Response, Site
 from ..povms.effects import is_informationally_complete
 from ..povms.stage import Stage
@@ -14,6 +15,7 @@ from .frames import Axes, Frame, build_frame
 from .shots import ALL_FOLDS, FixedShots, RandomShots, ShotChunk
 
 _TRAINING_SHOTS = 100_000  # of each round; more would teach the weights next to nothing
+_MOST_BINS = 2**18  # up to so many possible outcomes, counting is quicker than sorting
 TRAINING_ROUNDS = 6  # rounds grow, so older ones hold next to nothing
 
 
@@ -121,6 +123,20 @@ class FixedSample(NamedTuple):
     def setting_of(self) -> np.ndarray:
         """Each shot's index into the source's settings."""
         return self.chunk.strata.sources.repeat(self.chunk.shots)
+
+    @property
+    def tally(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct outcomes, ordered by setting: their settings, their bits, their counts."""
+        settings, bits = self.setting_of, self.chunk.rows
+        if len(self.source.settings) << bits.shape[1] > _MOST_BINS:
+            first, index = unique_rows(settings, np.packbits(bits, axis=1))
+            return settings[first], bits[first], np.bincount(index)
+        codes = settings.astype(np.int32)
+        for column in bits.T:
+            codes += codes + column
+        counts = np.bincount(codes)
+        seen, places = np.flatnonzero(counts), np.arange(bits.shape[1])[::-1]
+        return seen >> len(places), (seen[:, None] >> places & 1).astype(np.uint8), counts[seen]
 
 
 @dataclass(frozen=True, eq=False)

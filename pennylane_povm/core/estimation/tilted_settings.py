@@ -6,14 +6,15 @@ The information is F = Σ_s n_s A_s C_s⁻¹ A_sᵀ, and all else is as for Paul
 """
 
 from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from itertools import combinations, pairwise, product, starmap
+from operator import imul
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import csr_array
 
 from ..paulis.sums import PauliSums, StringTree, multiply_strings, string_tree, unique_rows
+from .block_diagonal import BlockDiagonal
 from .mps import MatrixProductState
 
 Support = tuple[int, ...]
@@ -21,6 +22,8 @@ Support = tuple[int, ...]
 LONGEST_SUPPORT = 4  # with 81 strings; longer ones need too many settings to tell them apart
 _MOST_WIRES = 100  # a state's norm and the chance of an outcome must fit into a float
 _MOST_STRINGS = 700  # the work grows with their cube: a second or two for a design
+_LEAST_COMPILED = 8  # supports; with fewer, NumPy inverts the C_s as quickly as a kernel
+_TINY = 1e-30
 LEAST_INFORMATION = 1e-9  # a shot; keeps F positive where there are no random settings
 
 
@@ -48,9 +51,7 @@ class LocalStrings:
             self.letters[rows, support] = axes + 1
             self._factors[: len(support), rows] = (3 * np.array(support) + axes).T
         self._members = (self.support_of == np.arange(len(sizes))[:, None]).astype(float)
-        self._uses = csr_array(
-            self._factors.ravel() == np.arange(3 * wires + 1)[:, None], dtype=float
-        )
+        self._uses = (self.letters[..., None] == np.arange(1, 4)).reshape(-1, 3 * wires).T * 1.0
 
     def coefficients(self, sums: PauliSums) -> tuple[np.ndarray, np.ndarray]:
         """The observables as (strings, observables), and which of their terms those hold."""
@@ -71,23 +72,21 @@ class LocalStrings:
 
     def amplitudes(self, directions: np.ndarray) -> np.ndarray:
         """Each string's entry of A_s, for directions (settings, wires, 3): (strings, settings)."""
-        return self._factor_values(directions).prod(axis=0)
+        table = _nonzero(directions).reshape(len(directions), -1).T
+        table = np.vstack([table, np.ones(len(directions))])
+        return reduce(imul, (table.take(factors, axis=0) for factors in self._factors))
 
-    def pull_back(self, directions: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in the amplitudes as one in the directions: (settings, wires, 3)."""
-        values = self._factor_values(directions)
-        others, before, after = np.empty_like(values), gradient, 1.0
-        for place, own in enumerate(values):
-            others[place], before = before, before * own
-        for place in range(len(values) - 1, 0, -1):
-            after = after * values[place]
-            others[place - 1] *= after
-        return (self._uses @ others.reshape(-1, len(directions)))[:-1].T.reshape(directions.shape)
+    def pull_back(self, directions: np.ndarray, by_logarithm: np.ndarray) -> np.ndarray:
+        """A gradient in the amplitudes, times these, as one in the directions."""
+        return (self._uses @ by_logarithm).T.reshape(directions.shape) / _nonzero(directions)
 
     def parities(self, values: np.ndarray) -> np.ndarray:
         """The products of values (wires, shots) over each support."""
-        wires = self._factors[:, self.starts[:-1]] // 3
-        return np.concatenate([values, np.ones_like(values[:1])])[wires].prod(axis=0)
+        products = values.take([support[0] for support in self.supports], axis=0)
+        for product_of, support in zip(products, self.supports, strict=True):
+            for wire in support[1:]:
+                product_of *= values[wire]
+        return products
 
     def by_support(self, values: np.ndarray) -> np.ndarray:
         """Sum the first axis over the strings of each support."""
@@ -121,10 +120,6 @@ class LocalStrings:
         factor = cho_factor(lower.T, overwrite_a=True, check_finite=False)
         return cho_solve(factor, right, check_finite=False)
 
-    def _factor_values(self, directions: np.ndarray) -> np.ndarray:
-        table = directions.reshape(len(directions), -1).T
-        return np.vstack([table, np.ones(len(directions))])[self._factors]
-
     @cached_property
     def products(self) -> tuple[StringTree, np.ndarray, np.ndarray]:
         """The distinct products of two strings or identities; each pair's product and sign."""
@@ -138,6 +133,20 @@ class LocalStrings:
         index[rows, columns] = index[columns, rows] = found
         signs[rows, columns] = signs[columns, rows] = phases.real[commuting]
         return string_tree(products[first]), index, signs
+
+
+def inverted(matrices: np.ndarray) -> np.ndarray:
+    """The inverses of positive matrices (count, size, size)."""
+    count, size, _ = matrices.shape
+    if size < _LEAST_COMPILED:
+        return np.linalg.inv(matrices)
+    inverse = BlockDiagonal(size * np.arange(count + 1), matrices.ravel()).inverse()
+    return inverse.entries.reshape(matrices.shape)
+
+
+def _nonzero(directions: np.ndarray) -> np.ndarray:
+    """The same to within rounding, but fit to divide by."""
+    return np.where(np.abs(directions) < _TINY, _TINY, directions)
 
 
 @lru_cache(maxsize=2)

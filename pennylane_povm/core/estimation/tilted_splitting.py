@@ -1,5 +1,6 @@
 """Dividing observables among tilted settings, and the random ones beside them."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .tilted_settings import (
     LEAST_INFORMATION,
     LONGEST_SUPPORT,
     LocalStrings,
+    inverted,
     strings_for,
     supports_of,
 )
@@ -105,7 +107,7 @@ def _solve(
         covariances = _updated(
             covariances, _MODEL_EVENTS / extra_variance, centres, strings, sample
         )
-    precisions = measured.fixed.expected[:, None, None] * np.linalg.inv(covariances)
+    precisions = measured.fixed.expected[:, None, None] * inverted(covariances)
 
     extra = LEAST_INFORMATION * measured.shots
     if measured.random:
@@ -129,17 +131,15 @@ def _updated(
     sample: FixedSample,
 ) -> np.ndarray:
     """The model's C_s, averaged with what each setting showed in the other fold."""
-    totals, shots = prior_shots * covariances, np.full(len(covariances), prior_shots)
-    strata, ends = sample.chunk.strata, sample.chunk.shots.cumsum()
-    values = sample.axes.values[np.arange(len(sample.axes.values)), sample.source.settings]
-    for setting, bits in zip(
-        strata.sources, np.split(sample.chunk.rows.T.copy(), ends[:-1], axis=1), strict=True
-    ):
-        zero, one = values[setting].T[..., None]
-        block = strings.parities(zero + (one - zero) * bits) - centres[setting, :, None]
-        totals[setting] += block @ block.T
-        shots[setting] += block.shape[1]
-    return totals / shots[:, None, None]
+    settings, bits, counts = sample.tally
+    wires, bases = np.arange(bits.shape[1])[:, None], sample.source.settings.take(settings, axis=0)
+    deviations = strings.parities(sample.axes.values[wires, bases.T, bits.T])
+    deviations -= centres.T.take(settings, axis=1)
+    deviations *= np.sqrt(counts)
+    totals, edges = prior_shots * covariances, np.searchsorted(settings, range(len(centres) + 1))
+    for total, (low, high) in zip(totals, pairwise(edges.tolist()), strict=True):
+        total += deviations[:, low:high] @ deviations[:, low:high].T
+    return totals / (prior_shots + np.bincount(settings, counts, len(totals)))[:, None, None]
 
 
 def _directions(measured: Round) -> np.ndarray:
@@ -178,9 +178,10 @@ def _turning(measured: Round, solutions: list[_Solution], observables: int) -> n
         np.zeros((*measured.axes.directions.shape, observables)),
         _directions(measured),
     )
-    for strings, owners, parts, _, means, _ in solutions:
+    for strings, owners, parts, _, means, amplitudes in solutions:
         for owner, own in zip(owners, parts.T, strict=True):
-            gradient = strings.pull_back(directions, means[:, None] * own[strings.support_of])
+            by_logarithm = amplitudes * means[:, None] * own[strings.support_of]
+            gradient = strings.pull_back(directions, by_logarithm)
             bases = np.arange(len(turning)), measured.fixed.settings
             np.add.at(turning[..., owner], bases, gradient)
     return turning

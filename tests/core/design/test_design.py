@@ -1,10 +1,13 @@
 """Turning angles and allotting shots, against plain twins and known optima."""
 
 import numpy as np
+import pennylane as qml
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks import ansatze
+from benchmarks.ablation import cases, comparing
 from pennylane_povm.core.design.angles import TiltedCost, from_vectors, to_vectors
 from pennylane_povm.core.design.drawing import allot
 from pennylane_povm.core.estimation.tilted_settings import LocalStrings
@@ -54,3 +57,25 @@ def test_shots_are_allotted_exactly_and_fairly(seed, count, units, sizes):
     np.testing.assert_allclose(
         repeats.mean(axis=0), expected[0], atol=5 * sizes[0] * 0.5 / 300**0.5
     )
+
+
+def test_short_descents_that_share_their_curvature_match_a_long_one():
+    rng, strings = np.random.default_rng(0), LocalStrings([(0,), (1,), (0, 1)], 2)
+    covariance = string_moments(strings.letters, random_state(rng, 2))[1] + 1e-2 * np.eye(15)
+    cost = TiltedCost(strings, rng.normal(size=(15, 1)), covariance, 0.02)
+    vectors, curvature = to_vectors(rng.normal(size=(28, 2, 3)), np.ones(28)), []
+    _, expected = cost.descend(vectors, 12)
+    for _ in range(4):
+        vectors, found = cost.descend(vectors, 3, curvature=curvature)
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_plain_calls_follow_h2_to_its_ground_state():
+    """Sorted insertion costs 0.125 there, and settings that stay as they began about 0.07."""
+    device, costs = qml.device("povm.qubit", seed=0), []
+    energy = ansatze.load("H2").qnode(device, 10_000)
+    for x, state in cases.path("H2", 10):
+        with comparing.noting_weights():
+            energy(x)
+        costs.append(10_000 * cases.variance(device.records[0], state))
+    assert np.mean(costs[5:]) < 0.03

@@ -1,5 +1,6 @@
 """The models of the state, against the state vector."""
 
+from collections import Counter
 from functools import reduce
 
 import numpy as np
@@ -153,3 +154,35 @@ def test_only_rare_and_independent_flips_in_many_shots_leave_no_doubt(
     state, rng = state / np.linalg.norm(state), np.random.default_rng(0)
     measured = measure_design(design_of(np.full((1, 6), 3), 0), state, shots, rng)
     assert doubt_of_independence(Training.of([measured]), np.full(6, 3)) == doubt
+
+
+@given(seeds, st.sampled_from([[1, 1], [1, 2, 1], [1, 2, 3, 3, 2, 1]]))
+def test_the_schmidt_form_keeps_the_state_and_has_its_weights(seed, bonds):
+    likelihood, parameters = random_tensors(np.random.default_rng(seed), bonds)
+    state = mps.MatrixProductState(likelihood.unpack(parameters)[0])
+    (tensors, weights), vector = state.schmidt_form(), vector_of(state.tensors)
+    assert abs(np.vdot(vector_of(tensors), vector)) == pytest.approx(1)
+    for cut, own in enumerate(weights, start=1):
+        values = np.linalg.svd(vector.reshape(2**cut, -1), compute_uv=False)
+        np.testing.assert_allclose(own, values[: len(own)] ** 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("bins", [0, 1_000])
+def test_a_tally_counts_each_settings_outcomes(bins, monkeypatch):
+    monkeypatch.setattr("pennylane_povm.core.estimation.rounds._MOST_BINS", bins)
+    rng, wires = np.random.default_rng(0), 3
+    design = design_of(rng.normal(size=(9, wires, 3)))
+    [sample] = Training.of([measure_design(design, random_state(rng, wires), 200, rng)]).fixed
+    expected = Counter(zip(sample.setting_of, map(bytes, sample.chunk.rows), strict=True))
+    settings, bits, counts = sample.tally
+    assert dict(zip(zip(settings, map(bytes, bits), strict=True), counts, strict=True)) == expected
+    assert np.all(np.diff(settings) >= 0)
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_fit_is_real_unless_the_shots_show_phases(phase):
+    rng, state = np.random.default_rng(0), np.array([0.8, 0, 0, 0.6 * phase], complex)
+    measured = measure_design(design_of(rng.normal(size=(20, 2, 3))), state, 1_000, rng)
+    fitted = vector_of(mps_fit.fit_mps(Training.of([measured]), 2).pure.tensors)
+    assert abs(np.vdot(fitted, state)) ** 2 > 0.98
+    assert fitted.imag.any() == (phase == 1j)
