@@ -6,7 +6,7 @@ step. An ancilla never enters the register: a stage is just the bras of its effe
 
 import numpy as np
 
-from pennylane_povm.core.compute import kernel, map_threads, thread_count
+from pennylane_povm.core.compute import kernel, map_threads, ordered_kernel, thread_count
 
 _HEAVY = 2**21  # amplitudes × shots
 _BITS_PER_UNIFORM = 32  # of its 53 that outcomes may use up, so that the last is still fair
@@ -48,7 +48,7 @@ def sample_mixture(
     return outcomes
 
 
-@kernel
+@ordered_kernel
 def _collapse(
     states: np.ndarray,
     state_ends: np.ndarray,

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..compute import kernel
 from ..estimation.rounds import Round
 from ..estimation.shots import FixedShots, RandomShots, raw_codes
 from ..povms.povm import POVM
 from .design import Design
 
 _LEAST_FOR_RESERVE = 16  # settings; one of fewer would be too large a share
+_DRAWN_AT_ONCE = 4_096  # settings, whose uniforms stay in the processor's cache
 
 
 def draw(
@@ -97,13 +97,10 @@ def _edges(probabilities: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((cumulative / cumulative[..., -1:])[..., :-1])
 
 
-@kernel
 def _draw(edges: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    settings = np.empty((count, len(edges)), np.uint8)
-    for row in range(count):
-        for wire in range(len(edges)):
-            uniform, setting = rng.random(), 0
-            for edge in range(edges.shape[1]):
-                setting += uniform >= edges[wire, edge]
-            settings[row, wire] = setting
+    settings = np.zeros((count, len(edges)), np.uint8)
+    for some in np.split(settings, range(_DRAWN_AT_ONCE, count, _DRAWN_AT_ONCE)):
+        uniforms = rng.random(some.shape)
+        for edge in edges.T:
+            some += uniforms >= edge
     return settings

@@ -19,6 +19,7 @@ from .weights import Program
 # Beside fixed settings, random ones count for this much of what their model says. It misses rare
 # shots with large weights, which would give a few percent of the shots most of the variance.
 RESERVE_EFFICIENCY = 0.1
+_FEW_PRODUCTS = 8_000  # shots × terms, which do not repay compiling the main kernel
 _RIDGE = 1e-4  # relative; terms that a component always sees together would be singular
 
 
@@ -38,6 +39,8 @@ class TermWeights:
     width: int
 
     def __call__(self, codes: np.ndarray) -> np.ndarray:
+        if len(codes) * len(self.coefficients) <= _FEW_PRODUCTS:
+            return self.program.plain_weights(self.coefficients, self.tables, codes, self.width)
         return self.program.weights(self.coefficients, self.tables, codes, self.width)
 
 

@@ -7,7 +7,7 @@ would be Σ_t innovation_t / coverage_t. That takes far less work than least squ
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..compute import kernel
+from ..compute import kernel, ordered_kernel
 from .block_diagonal import LEAST_PIVOT, BlockDiagonal
 
 # The remainders of the powers of two by 67 all differ, so they name a word's lowest bit.
@@ -47,7 +47,7 @@ def innovations(
     return _innovations(covariance.starts, covariance.entries, coefficients, coverage)
 
 
-@kernel
+@ordered_kernel
 def _watchers(
     strings: np.ndarray, bit_sets: np.ndarray, most: int, ends: np.ndarray, found: np.ndarray
 ) -> int:
@@ -118,6 +118,6 @@ def _innovations(
                     scale = 1 / np.sqrt(max(entry, LEAST_PIVOT * entries[top + order[k]]))
                 lower[i, k] = entry * scale
                 overlap += lower[i, k] * coefficients[start + order[i]]
-            found[start + order[k]] = overlap**2
+            found[start + order[k]] = overlap * overlap
         first += size * size
     return found

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..compute import kernel
+from ..compute import ordered_kernel
 from .shots import ShotChunk
 from .weights import LANES
 
@@ -59,7 +59,7 @@ class FixedWeigher:
         return subsets + 16 * np.arange(padded.shape[1], dtype=np.uint32)
 
 
-@kernel
+@ordered_kernel
 def _add_weights(
     weights: np.ndarray,
     data: tuple[np.ndarray, ...],

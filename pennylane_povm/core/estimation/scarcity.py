@@ -8,7 +8,7 @@ in for each other in the spread, so only the largest one counts.
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..compute import kernel
+from ..compute import ordered_kernel
 from .blockwise import RandomWeigher
 from .rounds import Round
 from .shots import FixedShots
@@ -74,7 +74,7 @@ def _of_chance(fixed: FixedShots, variances: csr_array, needed: float) -> np.nda
     return largest * (np.bincount(owners, alike, len(largest)) < needed)
 
 
-@kernel
+@ordered_kernel
 def _largest_unmatched(
     terms: tuple[np.ndarray, ...],
     observables: int,

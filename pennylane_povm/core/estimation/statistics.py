@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import stdtrit
 
-from ..compute import kernel
+from ..compute import ordered_kernel
 
 # With fewer, the sample variance is off by a factor of two too often to be trusted.
 LEAST_FREEDOM = 10
@@ -154,7 +154,7 @@ def running_means(parts: Sequence[Statistics], weights: Sequence[float]) -> list
     return means
 
 
-@kernel
+@ordered_kernel
 def _strata_moments(
     samples: np.ndarray, sizes: np.ndarray, scales: np.ndarray, few: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -168,16 +168,20 @@ def _strata_moments(
             own = samples[owner, start : start + size]
             scaled = deviations[owner, start : start + size]
             start += size
-            mean = own.sum() / size
+            total = 0.0
+            for i in range(size):
+                total += own[i]
+            mean = total / size
             guess = (size <= few) / (size + 1)  # its weight, such that a right guess adds no bias
             centre, factor = mean * (1 - np.sqrt(guess)), scale / np.sqrt(size * (size - 1 + guess))
             second = fourth = 0.0
             for i in range(size):
                 scaled[i] = factor * (own[i] - centre)
-                second += scaled[i] ** 2
-                fourth += scaled[i] ** 4
+                square = scaled[i] * scaled[i]
+                second, fourth = second + square, fourth + square * square
             value[owner] += scale * mean
             variance[owner] += second
             # Small strata cannot show their tails, so they count as no lighter than normal ones.
-            scatter[owner] += max(fourth - second**2 / size, 2 * second**2 / (size + 1))
+            square = second * second
+            scatter[owner] += max(fourth - square / size, 2 * square / (size + 1))
     return value, variance, scatter, deviations

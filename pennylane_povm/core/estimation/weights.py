@@ -8,6 +8,7 @@ import numpy as np
 
 from ..compute import kernel
 from ..paulis.sums import unique_rows
+from .blocks import block_codes
 from .duals import BlockTerms
 
 LANES = 64  # shots of a run; their rows stay in the processor's cache
@@ -22,6 +23,19 @@ class Program:
         _, rank = unique_rows(np.zeros(len(owners), int), terms.indices)
         self._order = np.argsort(rank, kind="stable")
         self._wires = np.array([(*block, -1, -1, -1)[:4] for block in terms.blocks])
+
+    def plain_weights(
+        self, coefficients: np.ndarray, tables: np.ndarray, codes: np.ndarray, width: int
+    ) -> np.ndarray:
+        """The same as `weights` in NumPy, with memory for all shots × terms."""
+        terms, products = self.terms, np.tile(coefficients, (len(codes), 1))
+        for block, pieces, indices in zip(terms.blocks, terms.pieces, terms.indices.T, strict=True):
+            table, tables = np.split(tables, [width ** len(block) * len(pieces)])
+            factors = table.reshape(-1, len(pieces))[block_codes(codes, block, width)][:, indices]
+            products *= np.where(indices > 0, factors, 1)
+        weights = np.zeros((self.observables, len(codes)))
+        np.add.at(weights, self._owners, products.T)
+        return weights
 
     def weights(
         self, coefficients: np.ndarray, tables: np.ndarray, codes: np.ndarray, width: int

@@ -101,9 +101,10 @@ def test_weights_of_many_shots_on_a_block_of_four():
     program = program_for(sums, blocks)
     tables = Duals(frame.scaled[0], model, program.terms).tables
     expected = slow_weights(frame.scaled[0], model, sums, codes)
-    np.testing.assert_allclose(
-        program.weights(sums.coefficients, tables, codes, 6), expected, atol=1e-8
-    )
+    for weights in (program.weights, program.plain_weights):
+        np.testing.assert_allclose(
+            weights(sums.coefficients, tables, codes, 6), expected, atol=1e-8
+        )
 
 
 @given(seeds, st.sampled_from([1, 5, 12, 13, 38]))
