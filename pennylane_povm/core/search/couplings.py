@@ -5,7 +5,6 @@ amplitude of a parameter's sinusoid.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from scipy.special import softmax
@@ -67,10 +66,16 @@ def _woken(observations: Sequence[Observation], amplitudes: np.ndarray) -> np.nd
 def _pooled(
     observations: Sequence[Observation], drift: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The entries as measured, and their precision, by a Kalman filter along the path."""
-    scales, (mean, precision) = observations[-1].scales, np.zeros((2, *drift.shape))
-    for before, each in pairwise([observations[0], *observations]):
-        precision /= 1 + precision * drift * np.sum(((each.x - before.x) * scales) ** 2)
+    """The entries as measured, and their precision, by a Kalman filter towards the last point.
+
+    An entry changes with the distance, not with the length of a path that noise has made crooked.
+    """
+    last, (mean, precision) = observations[-1], np.zeros((2, *drift.shape))
+    squares = np.sum(((np.array([each.x for each in observations]) - last.x) * last.scales) ** 2, 1)
+    order = np.argsort(-squares, kind="stable")
+    for index, approach in zip(order, -np.diff(squares[order], prepend=squares.max()), strict=True):
+        each = observations[index]
+        precision /= 1 + precision * drift * approach
         areas = np.outer(each.scales, each.scales)
         added = each.hessian_precision * areas**2
         precision += added

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pennylane_povm.core.search.couplings import hessian_entries
 from pennylane_povm.core.search.model import fit
 from pennylane_povm.core.search.rules import shift_rule
 from pennylane_povm.core.search.search import Search
@@ -112,3 +113,16 @@ def test_old_steps_sharpen_the_gradient_and_teach_the_coupling():
     assert again.gradients.var(axis=0) == pytest.approx(last.gradient_variance / 4, rel=0.2)
     moved = fit([observe(energy, np.array([0.1, 0]), allotment, rng)[0], last], rng)
     assert moved.hessian[0, 1] == pytest.approx(0.5, abs=0.15)
+
+
+def test_curvatures_fade_with_the_distance_and_not_with_the_way():
+    rng, allotment = np.random.default_rng(0), Allotment(1e6, np.full(3, 1e6), [])
+    start, _ = observe(bowl, np.zeros(3), allotment, rng)
+
+    def error_after(*places):
+        blind = replace(start, hessian_precision=np.zeros((3, 3)))
+        steps = [start, *(replace(blind, x=np.array([place, 0, 0])) for place in places)]
+        return hessian_entries(steps, np.array([0.4, 0.7, 1.5]))[1][2, 2] ** 0.5
+
+    assert error_after(0.4, -0.3, 0.1) == pytest.approx(error_after(0.1))
+    assert error_after(0.1, 0.2, 0.3) > 2.5 * error_after(0.1)
