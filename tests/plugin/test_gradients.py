@@ -113,7 +113,7 @@ def test_every_gradient_transform_serves_povm_expval(method, keywords, shots):
         ("default.mixed", {}),
     ],
 )
-@pytest.mark.parametrize("interface", ["autograd", "jit"])
+@pytest.mark.parametrize("interface", ["autograd", pytest.param("jit", marks=pytest.mark.optional)])
 def test_without_shots_derivatives_are_the_inner_devices(inner, options, interface):
     def gate(x):
         qml.IsingXY(x, [0, 1])
