@@ -140,6 +140,8 @@ def test_a_dilation_by_cz():
     assert_right(inner, lambda: qml.RX(0.6, "a"), observables=observables, family="dilation")
 
 
+# ZZ is certain here, so that its few stray weights are flagged now and then.
+@pytest.mark.filterwarnings("ignore:Too few shots")
 def test_the_reference_and_a_legacy_device():
     np.random.seed(0)  # noqa: NPY002, for legacy devices draw from it
     assert_right(qml.device("reference.qubit", wires=WIRES), rotated)

@@ -97,7 +97,8 @@ def test_evaluations_of_one_call_are_read_with_one_calibration():
     dev = device()
     circuit = qnode(dev, lambda: qml.X(0), qml.Z(0), [2_000] * 3)
     forecast, results = povm.plan(circuit)(), povm.estimate(circuit)()
-    assert 4_000 < dev.calibration.shots <= forecast.calibration_shots
+    in_quadrature = np.sqrt(3) * 2_000
+    assert in_quadrature < dev.calibration.shots <= forecast.calibration_shots
     assert [result.record.calibration for result in results] == [dev.calibration] * 3
     for result in results:
         assert result.record.estimate(qml.Z(0)).value == pytest.approx(result.value)
