@@ -27,9 +27,9 @@ def columns(page: str, *titles: str) -> dict[str, list[float]]:
 def draw_ratios(name: str, rows: dict[str, list[float]], peers: list[str], label: str) -> None:
     """Each row holds our figure, and then those of the peers."""
     figure, ax = pyplot.subplots(figsize=(6.8, 1.3 + 0.27 * len(rows)), layout="constrained")
-    for column, peer in enumerate(peers, 1):
+    for column, (peer, size) in enumerate(zip(peers, (9, 5), strict=True), 1):  # they may coincide
         ratios = [row[column] / row[0] for row in rows.values()]
-        ax.semilogx(ratios, list(rows), "os"[column - 1], label=peer)
+        ax.semilogx(ratios, list(rows), "o", markersize=size, label=peer)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.set_xlabel(label)
