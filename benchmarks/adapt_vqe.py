@@ -5,16 +5,14 @@ python -m benchmarks.adapt_vqe [H3+ H4 LiH] [--seeds 10] [--their-shots 1000 ...
 
 import argparse
 import time
-import warnings
 from functools import partial
 
 import numpy as np
 import pennylane as qml
 
 import pennylane_povm as povm
-
-from .problems import Problem, chain
-from .report import print_header, print_row, rounded
+from benchmarks.problems import Problem, chain
+from benchmarks.report import over_seeds, print_header, print_row, rounded, worker_pool
 
 MOLECULES = {
     "H3+": (partial(chain, "H H H", 0.9, charge=1), 2),
@@ -28,6 +26,7 @@ class Molecule:
     def __init__(self, name: str) -> None:
         make, self._electrons = MOLECULES[name]
         self._problem = Problem(name, make(), electrons=self._electrons)
+        self._ground = self._problem.solution[1]
         self.wires = self._problem.wires
         singles, doubles = qml.qchem.excitations(self._electrons, len(self.wires))
         self.pool = [qml.DoubleExcitation(0.0, own) for own in doubles]
@@ -42,7 +41,7 @@ class Molecule:
     def error(self, operations) -> float:
         """The exact energy of these gates, above the ground state's."""
         exact = qml.QNode(self.circuit, qml.device("lightning.qubit", wires=self.wires))
-        return float(exact(operations)) - self._problem.solution[1]
+        return float(exact(operations)) - self._ground
 
 
 def ours(molecule: Molecule, seed: int) -> tuple[float, int, int]:
@@ -65,12 +64,16 @@ def theirs(molecule: Molecule, seed: int, shots: int) -> tuple[float, int, int]:
     return error, len(gates), tracker.totals["shots"]
 
 
-def report(title: list[str], run, seeds: int) -> None:
+def timed(run, seed: int) -> tuple[float, ...]:
     began = time.process_time()
-    errors, gates, shots = np.transpose([run(seed) for seed in range(seeds)])
-    numbers = 1e3 * np.median(errors), np.median(gates), np.median(shots)
-    seconds = (time.process_time() - began) / seeds
-    print_row([*title, f"{np.sum(errors < GOAL)} of {seeds}", *map(rounded, (*numbers, seconds))])
+    return (*run(seed), time.process_time() - began)
+
+
+def report(title: list[str], run, seeds: int) -> None:
+    with worker_pool() as pool:
+        errors, *others = over_seeds(pool, partial(timed, run), seeds)
+    medians = map(rounded, np.median([1e3 * errors, *others], axis=1))
+    print_row([*title, f"{np.sum(errors < GOAL)} of {seeds}", *medians])
 
 
 def main() -> None:
@@ -80,7 +83,6 @@ def main() -> None:
     parser.add_argument("--their-shots", type=int, nargs="*", default=[], help="for each group")
     parser.add_argument("--their-seeds", type=int, default=3)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", povm.POVMWarning)
     print_header(
         "Molecule", "Method", "Within 2 mHa", "Error, mHa", "Gates", "Shots", "CPU seconds"
     )

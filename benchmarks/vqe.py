@@ -12,6 +12,7 @@ A run has succeeded if the exact energy of its parameters is within the toleranc
 import argparse
 import time
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
 from itertools import islice
@@ -23,7 +24,14 @@ from pennylane import numpy as pnp
 import pennylane_povm as povm
 from benchmarks import optimisers
 from benchmarks.ansatze import COMPARED, NAMES, load
-from benchmarks.report import mean_and_error, print_header, print_row, rounded
+from benchmarks.report import (
+    mean_and_error,
+    over_seeds,
+    print_header,
+    print_row,
+    rounded,
+    worker_pool,
+)
 
 CAP = 30_000_000
 # Each optimiser with its step sizes, the shots that it tries first, and the most steps of a run.
@@ -35,19 +43,25 @@ OTHERS = {
 MOST_DOUBLINGS = 14
 
 
-def own_search(name: str, seeds: int) -> None:
-    problem, runs = load(name), []
-    for seed in range(seeds):
-        qnode = problem.qnode(qml.device("povm.qubit", wires=problem.wires, seed=seed), CAP)
-        began = time.process_time()
-        found = povm.minimize(qnode, problem.start(seed), problem.tolerance, progress=False)
-        seconds = time.process_time() - began
-        within = problem.is_within(found.x)
-        covered = abs(found.value - problem.exact(found.x)) < 1.96 * found.stderr
-        counted = found.converged, within, found.converged and not within, covered
-        runs.append((*counted, len(found.history), found.shots, seconds))
-    counts, medians = np.sum(runs, axis=0)[:4], np.median(runs, axis=0)[4:]
-    print_row([name, problem.start(0).size, seeds, *map(int, counts), *map(rounded, medians)])
+def one_search(name: str, seed: int) -> tuple[float, ...]:
+    problem = load(name)
+    qnode = problem.qnode(qml.device("povm.qubit", wires=problem.wires, seed=seed), CAP)
+    began = time.process_time()
+    found = povm.minimize(qnode, problem.start(seed), problem.tolerance, progress=False)
+    seconds, within = time.process_time() - began, problem.is_within(found.x)
+    covered = abs(found.value - problem.exact(found.x)) < 1.96 * found.stderr
+    counted = found.converged, within, found.converged and not within, covered
+    return (*counted, np.size(found.x), len(found.history), found.shots, seconds)
+
+
+def own_searches(names: Sequence[str], seeds: int) -> None:
+    counted = "Converged", "Within", "Wrongly converged", "Covered"
+    print_header("Problem", "Parameters", "Seeds", *counted, "Steps", "Shots", "CPU seconds")
+    with worker_pool() as pool:
+        for name in names:
+            runs = over_seeds(pool, partial(one_search, name), seeds)
+            size, *medians = map(rounded, np.median(runs[4:], axis=1))
+            print_row([name, size, seeds, *runs[:4].sum(axis=1).astype(int), *medians])
 
 
 def arrival(steps, model: optimisers.Grouped, goal: float, budget: float) -> float:
@@ -163,10 +177,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", povm.POVMWarning)
     if arguments.table == "minimize":
-        counts = "Converged", "Within", "Wrongly converged", "Covered"
-        print_header("Problem", "Parameters", "Seeds", *counts, "Steps", "Shots", "CPU seconds")
-        for name in arguments.problems or NAMES:
-            own_search(name, arguments.seeds)
+        own_searches(arguments.problems or NAMES, arguments.seeds)
     elif arguments.table == "others":
         print_header("Problem", "Optimiser", "Best settings", "Shots")
         for name in arguments.problems or COMPARED:
