@@ -28,9 +28,8 @@ def amplitudes_of(observations: Sequence[Observation]) -> np.ndarray:
     last = observations[-1]
     squares = (last.gradient**2 + last.gradient_variance) / last.scales**2
     rough = np.max([np.abs(np.diag(each.hessian)) / each.scales**2 for each in observations], 0)
-    curvatures, precision = map(
-        np.diag, _pooled(observations, np.diag(_DIAGONAL_DRIFT * rough) ** 2)
-    )
+    drift = np.diag(_DIAGONAL_DRIFT * rough) ** 2
+    curvatures, precision, _ = map(np.diag, _pooled(observations, drift))
     is_known = precision > 0
     usual = np.abs(curvatures[is_known]).mean() if is_known.any() else np.sqrt(last.centre_cost)
     amplitudes = np.sqrt(np.where(is_known, curvatures, usual) ** 2 + squares)
@@ -48,7 +47,10 @@ def hessian_entries(
         typical = np.sum(squares / sizes * others) / max(others.sum(), 1)
         changes = _COUPLING_DRIFT**2 * np.maximum(typical * scale, squares)
         drift = np.where(others, changes, _DIAGONAL_DRIFT**2 * scale)
-        mean, variance = _shrunk(*_pooled(observations, drift), sizes)
+        mean, precision, noise = _pooled(observations, drift)
+        # Only shot noise calls for shrinking. What an entry may have changed since comes on top.
+        mean, variance = _shrunk(mean, _inverse(noise), sizes)
+        variance += np.maximum(_inverse(precision) - noise, 0)
         squares = mean**2 + variance
     return mean, variance
 
@@ -57,7 +59,7 @@ def _woken(observations: Sequence[Observation], amplitudes: np.ndarray) -> np.nd
     """Parameters that do nothing alone may do much together, as in sin x sin y at 0."""
     last = observations[-1]
     drift = np.diag((_DIAGONAL_DRIFT * amplitudes) ** 2)
-    curvatures, precision = map(np.diag, _pooled(observations, drift))
+    curvatures, precision, _ = map(np.diag, _pooled(observations, drift))
     awake = curvatures**2 * precision + last.gradient**2 / last.gradient_variance > _AWAKE**2
     usual = amplitudes[awake].mean() if awake.any() else np.sqrt(last.centre_cost)
     return np.where(awake, amplitudes, np.maximum(amplitudes, usual))
@@ -65,12 +67,13 @@ def _woken(observations: Sequence[Observation], amplitudes: np.ndarray) -> np.nd
 
 def _pooled(
     observations: Sequence[Observation], drift: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The entries as measured, and their precision, by a Kalman filter towards the last point.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries as measured, their precision at the last point, and their shot noise's variance.
 
-    An entry changes with the distance, not with the length of a path that noise has made crooked.
+    This is a Kalman filter towards that point. An entry changes with the distance, and not with
+    the length of a path that noise has made crooked.
     """
-    last, (mean, precision) = observations[-1], np.zeros((2, *drift.shape))
+    last, (mean, precision, noise) = observations[-1], np.zeros((3, *drift.shape))
     squares = np.sum(((np.array([each.x for each in observations]) - last.x) * last.scales) ** 2, 1)
     order = np.argsort(-squares, kind="stable")
     for index, approach in zip(order, -np.diff(squares[order], prepend=squares.max()), strict=True):
@@ -79,8 +82,15 @@ def _pooled(
         areas = np.outer(each.scales, each.scales)
         added = each.hessian_precision * areas**2
         precision += added
-        mean += (each.hessian / areas - mean) * added / np.where(precision, precision, 1)
-    return mean, precision
+        gain = added * _inverse(precision)
+        mean += gain * (each.hessian / areas - mean)
+        noise = (1 - gain) ** 2 * noise + gain * _inverse(precision)
+    return mean, precision, noise
+
+
+def _inverse(numbers: np.ndarray) -> np.ndarray:
+    """With 0 for what was not measured."""
+    return np.divide(1, numbers, out=np.zeros_like(numbers), where=numbers > 0)
 
 
 def _shrunk(
