@@ -26,7 +26,7 @@ device = qml.device(
 )
 
 
-@qml.set_shots(50_000)
+@qml.set_shots(15_000)
 @qml.qnode(device)
 def energy(angle, hamiltonian):
     qml.BasisState(np.array([1, 1, 0, 0]), range(4))

@@ -56,7 +56,8 @@ def test_noisy_backend_demo(tmp_path, monkeypatch, capsys):
     output = demo_output("noisy_backend", tmp_path, monkeypatch, capsys)
     table = np.loadtxt(output.split("\n\n")[0].splitlines()[1:])
     raw, calibrated, projected, referenced = np.abs(table[:, 1:5] - table[:, 5:]).mean(axis=0)
-    assert raw - 0.01 > calibrated > 1.5 * projected > 3 * referenced
+    assert raw - 0.01 > calibrated > 2 * projected
+    assert projected > 1.2 * referenced  # most of what is then left is shot noise
     assert (tmp_path / "dissociation.png").exists()
 
 
