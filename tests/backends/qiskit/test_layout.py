@@ -111,15 +111,15 @@ def test_a_calibration_of_chosen_qubits_draws_any_circuit_onto_them(cloud):
 
 
 @pytest.mark.parametrize("stopped", [0, 1])
-@pytest.mark.parametrize("day", [0, 1])
-def test_a_checkpoint_brings_its_layout(cloud, tmp_path, stopped, day):
+def test_a_checkpoint_brings_its_layout(cloud, tmp_path, stopped):
     def device(errors=None):
         return cloud.device(4, cloud.backend(CHIP, errors), adapt=TWO_ROUNDS)
 
     path, cloud.interrupts = tmp_path / "run.povm", {stopped: 2}
     with pytest.raises(KeyboardInterrupt):
         estimate(device(), circuit=ring, checkpoint=path)
-    later = device(jittered(day))
+    used = set(cloud.jobs[0].qubits)
+    later = device(lambda kind, qubits, value: 3 * value if used >= set(qubits) else value)
     elsewhere = plan(later, circuit=ring).qubits
     assert estimate(later, circuit=ring, checkpoint=path).shots == 12_000
     first, second = cloud.jobs

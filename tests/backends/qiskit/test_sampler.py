@@ -63,6 +63,8 @@ def measured_qubits(circuit):
     return [circuit.find_bit(i.qubits[0]).index for i in circuit if i.operation.name == "measure"]
 
 
+# With so few settings the error bar may be flagged, but this tests the bias.
+@pytest.mark.filterwarnings("ignore:Too few shots")
 def test_calibration_removes_the_bias_of_hanoi_on_a_routed_circuit(hanoi, jobs):
     device = remote(hanoi, 4, initial_layout=[18, 21, 23, 24], shots_per_setting=100)
     result = povm.estimate(qnode(device, routed, Z_CHAIN, 40_000))()
