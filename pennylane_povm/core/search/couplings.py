@@ -47,10 +47,7 @@ def hessian_entries(
         typical = np.sum(squares / sizes * others) / max(others.sum(), 1)
         changes = _COUPLING_DRIFT**2 * np.maximum(typical * scale, squares)
         drift = np.where(others, changes, _DIAGONAL_DRIFT**2 * scale)
-        mean, precision, noise = _pooled(observations, drift)
-        # Only shot noise calls for shrinking. What an entry may have changed since comes on top.
-        mean, variance = _shrunk(mean, _inverse(noise), sizes)
-        variance += np.maximum(_inverse(precision) - noise, 0)
+        mean, variance = _shrunk(*_pooled(observations, drift), sizes)
         squares = mean**2 + variance
     return mean, variance
 
@@ -94,13 +91,21 @@ def _inverse(numbers: np.ndarray) -> np.ndarray:
 
 
 def _shrunk(
-    entries: np.ndarray, precision: np.ndarray, sizes: np.ndarray
+    entries: np.ndarray, precision: np.ndarray, noise: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means and variances under the mixture that the measured couplings suggest."""
+    """The means and variances under the mixture that the measured couplings suggest.
+
+    How large a coupling tends to be is judged from where it was measured, with shot noise alone.
+    Its present value is less certain, and the lower `precision` says how much.
+    """
     priors = sizes[..., None] * np.where(np.eye(len(sizes))[..., None], DIFFUSE, _WIDTHS) ** 2
-    variances = priors / (1 + priors * precision[..., None])
-    pulls = (precision * entries)[..., None]
+
+    def update(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (precision * entries)[..., None], priors / (1 + priors * precision[..., None])
+
+    pulls, variances = update(_inverse(noise))
     likelihoods = softmax((pulls**2 * variances + np.log(variances / priors)) / 2, axis=-1)
+    pulls, variances = update(precision)
 
     measured, weights = likelihoods[np.triu(precision, 1) > 0], np.ones(len(_WIDTHS))
     for _ in range(_SWEEPS):

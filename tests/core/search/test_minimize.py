@@ -88,12 +88,17 @@ def test_a_redundant_direction_costs_nothing():
 
 
 def test_a_search_that_cannot_tell_says_so_and_stops_early():
-    circuit = turned(turned(energy(lambda x: entangler(x[0] + x[1]), shots=10**7)))
+    def search(seed):
+        circuit = energy(lambda x: entangler(x[0] + x[1]), shots=10**7, seed=seed)
+        return povm.minimize(turned(turned(circuit)), [1.0, 1.5], 0.05)
+
     with pytest.warns(povm.POVMWarning, match="too flat here to tell"):
-        found = povm.minimize(circuit, [1.0, 1.5], 0.05)
-    assert (found.converged, found.flat) == (False, 1)
-    assert found.shots < 500_000
-    assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.05
+        runs = list(map(search, range(1, 5)))
+    # In one of its many steps, noise may pass for a curvature of three standard deviations.
+    assert sum((found.converged, found.flat) == (False, 1) for found in runs) >= 3
+    for found in runs:
+        assert found.shots < 500_000
+        assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.05
 
 
 def test_a_template_takes_one_circuit_a_step():

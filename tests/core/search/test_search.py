@@ -128,7 +128,7 @@ def test_curvatures_fade_with_the_distance_and_not_with_the_way():
     assert error_after(0.1, 0.2, 0.3) > 2.5 * error_after(0.1)
 
 
-def test_a_coupling_known_from_afar_gets_a_wider_error_but_keeps_its_value():
+def test_a_strong_coupling_known_from_afar_is_not_taken_for_noise():
     rng, allotment = np.random.default_rng(0), Allotment(1e6, np.full(12, 1e6), [])
     start, _ = observe(lambda x: np.sum(1 - np.cos(x), axis=0), np.zeros(12), allotment, rng)
     hessian = np.eye(12)
@@ -136,4 +136,4 @@ def test_a_coupling_known_from_afar_gets_a_wider_error_but_keeps_its_value():
     start = replace(start, hessian=hessian, hessian_precision=np.full((12, 12), 0.02**-2))
     later = replace(start, x=0.7 * np.eye(12)[5], hessian_precision=np.zeros((12, 12)))
     mean, variance = hessian_entries([start, later], np.ones(12))
-    assert mean[0, 1] == pytest.approx(0.5, abs=0.02) and variance[0, 1] > 0.2**2
+    assert 0.3 < mean[0, 1] < 0.5 and variance[0, 1] > 0.2**2
