@@ -15,7 +15,7 @@ from .observation import Observation
 
 # Products of a generator's term with the Hamiltonian's: so many are cheap, and more than the second
 # number take minutes. Between them, the generators get half as many terms again as they start with.
-_CHEAP_PRODUCTS, _MOST_PRODUCTS, _GROWTH = 40_000, 3_000_000, 1.5
+_CHEAP_PRODUCTS, MOST_PRODUCTS, _GROWTH = 40_000, 3_000_000, 1.5
 _MOST_LOST = 0.6  # of a generator's squared norm; beyond it, the check below says too little
 _CHECKED = 1 / 3  # the smallest part of the terms, whose slopes show the size of the dropped ones
 _LEAST_HESSIAN_TERMS = 20_000  # that it may have; otherwise as many as a third of the slopes'
@@ -62,8 +62,8 @@ class Commutators:
         self._bare = sum(len(g.generator.owners) for g in gates if isinstance(g, MovingGate))
         size = max(len(energy.owners), 1)
         most = int(effort * max(_GROWTH * self._bare, _CHEAP_PRODUCTS / size))
-        self.is_affordable = min(most, self._bare if effort == 1 else most) * size <= _MOST_PRODUCTS
-        most = min(most, max(_MOST_PRODUCTS // size, self._bare))
+        self.is_affordable = min(most, self._bare if effort == 1 else most) * size <= MOST_PRODUCTS
+        most = min(most, max(MOST_PRODUCTS // size, self._bare))
         # Small terms add up on the way, so more are carried than are kept.
         generators = Generators.of(gates, 3 * most)
         order = np.argsort(-np.abs(generators.sums.coefficients), kind="stable")[:most]

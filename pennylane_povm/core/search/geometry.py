@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 from ..paulis.algebra import coefficient_matrix, commutators
 from ..paulis.propagation import carried
 from ..paulis.sums import PauliSums, unique_rows
+from .commutators import MOST_PRODUCTS
 from .generators import Gates, Generators, MovingGate, as_fixed, undone, without_vanishing
 
-_MOST_TERMS, _MOST_PRODUCTS = 50_000, 3_000_000  # of generators; of theirs with the energy's
+_MOST_TERMS = 50_000
 # At special angles, such as 0, more directions do nothing at first, but not once the search has
 # moved. So they are sought this far away, where only those are left that never do anything.
 _ASIDE = 0.05
@@ -23,7 +24,7 @@ def redundant_directions(gates: Gates, energy: PauliSums, scales: np.ndarray) ->
     """Rows of moves of the parameters that provably leave the state or its energy as they are."""
     shift = _ASIDE * np.sin(1 + np.arange(len(scales)) ** 2) / scales
     gates = _moved(gates, shift)
-    forward = Generators.of(gates, min(_MOST_TERMS, _MOST_PRODUCTS // max(len(energy.owners), 1)))
+    forward = Generators.of(gates, min(_MOST_TERMS, MOST_PRODUCTS // max(len(energy.owners), 1)))
     exact = forward.of_parameters.select(forward.lost[forward.of_parameters.owners] == 0)
     _, slopes = coefficient_matrix(without_vanishing(commutators(exact, energy), gates))
     found = [_null_space((slopes @ slopes.T).toarray(), forward.lost == 0)]
