@@ -78,8 +78,7 @@ def fit(observations: Sequence[Observation], rng: np.random.Generator) -> Poster
 
     draws = 1 + int(np.clip(_MOST_ENTRIES / count**2, *_DRAWS))
     live = (np.arange(draws) > 0)[:, None, None]  # the first draw stays at the mean
-    upper = np.triu(live * rng.normal(size=(draws, count, count)))
-    hessians = entries + np.sqrt(variance) * (upper + np.triu(upper, 1).swapaxes(1, 2))
+    hessians = entries + live * np.sqrt(variance) * _unit_errors(last, draws, rng)
     gradients = live * np.sqrt(slope_variance) * rng.normal(size=(draws, 1, count))
     errors = np.linalg.cholesky(noise) @ rng.normal(size=(*slopes.shape, draws))
     misfits = slopes - gradients - moves @ hessians - live * errors.transpose(2, 0, 1)
@@ -92,6 +91,23 @@ def fit(observations: Sequence[Observation], rng: np.random.Generator) -> Poster
     basis = null_space(last.redundant * scales) if len(last.redundant) else np.eye(count)
     means, others = (gradients[0], hessians[0]), (gradients[1:], hessians[1:])
     return Posterior(*means, *others, amplitudes, remainder, basis)
+
+
+def _unit_errors(step: Observation, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Symmetric matrices of standard normal errors, correlated as that step's Hessian is.
+
+    Shift rules take every diagonal entry from the same energy at the centre. Its error does not
+    average out along a direction that moves many parameters, and would pass for a curvature.
+    """
+    count, each = len(step.x), np.arange(len(step.x))
+    upper = np.triu(rng.normal(size=(draws, count, count)))
+    if not step.is_joint:
+        shared = np.minimum(
+            step.value_variance * step.scales**4 * np.diag(step.hessian_precision), 1
+        )
+        upper[:, each, each] *= np.sqrt(1 - shared)
+        upper[:, each, each] += np.sqrt(shared) * rng.normal(size=(draws, 1))
+    return upper + np.triu(upper, 1).swapaxes(1, 2)
 
 
 def _noise(

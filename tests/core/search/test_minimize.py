@@ -94,9 +94,8 @@ def test_a_search_that_cannot_tell_says_so_and_stops_early():
 
     with pytest.warns(povm.POVMWarning, match="too flat here to tell"):
         runs = list(map(search, range(1, 5)))
-    # In about a quarter of the runs, noise passes for a curvature at one of the many steps.
-    assert sum((found.converged, found.flat) == (False, 1) for found in runs) >= 2
     for found in runs:
+        assert (found.converged, found.flat) == (False, 1)
         assert found.shots < 500_000
         assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.05
 

@@ -115,6 +115,17 @@ def test_old_steps_sharpen_the_gradient_and_teach_the_coupling():
     assert moved.hessian[0, 1] == pytest.approx(0.5, abs=0.15)
 
 
+def test_the_error_of_the_centre_does_not_average_out_over_the_diagonal():
+    def trace_and_error(seed):
+        rng, allotment = np.random.default_rng(seed), Allotment(1e4, np.full(3, 1e5), [])
+        seen, _ = observe(bowl, np.zeros(3), allotment, rng)
+        return np.trace(seen.hessian), np.trace(fit([seen], rng).hessians, 0, 1, 2).std()
+
+    traces, errors = np.transpose([trace_and_error(seed) for seed in range(100)])
+    # 100 seeds give a spread to 7%. Independent entries would state 0.6 of it.
+    assert errors.mean() == pytest.approx(traces.std(), rel=0.2)
+
+
 def test_curvatures_fade_with_the_distance_and_not_with_the_way():
     rng, allotment = np.random.default_rng(0), Allotment(1e6, np.full(3, 1e6), [])
     start, _ = observe(bowl, np.zeros(3), allotment, rng)
