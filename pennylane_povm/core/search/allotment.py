@@ -47,10 +47,14 @@ def first_priorities(scales: np.ndarray, knows_hessian: bool) -> Priorities:
 
 
 def priorities(posterior: Posterior, excess: Excess, scales: np.ndarray) -> Priorities:
-    """What each derivative is worth, in the parameters' own units."""
+    """What each derivative is worth, in the parameters' own units.
+
+    A curvature in doubt holds up convergence, however little it adds to the excess. Commutators
+    measure it with the same shots. Shift rules do not try, which would triple a plateau's cost.
+    """
     areas, share = np.outer(scales, scales) ** 2, 1.0 if excess.flat else _HESSIAN_SHARE
-    entries, unknown = excess.sensitivity / areas, posterior.hessians.var(axis=0) * areas
-    return Priorities(excess.weights / scales**2, entries, unknown, share)
+    entries, unknown = excess.sensitivity + excess.doubt, posterior.hessians.var(axis=0)
+    return Priorities(excess.weights / scales**2, entries / areas, unknown * areas, share)
 
 
 def needed_shots(

@@ -28,6 +28,7 @@ class Excess:
         weights: its mean's change with the variance of each slope, were the Hessian known.
         spread: the bound over the variances' weighted sum, likewise.
         sensitivity: its mean's relative change with the variance of each entry of the Hessian.
+        doubt: the change of the flat directions' relative variances of curvature, likewise.
         flat: the number of directions in which no minimum is in sight.
     """
 
@@ -36,6 +37,7 @@ class Excess:
     weights: np.ndarray
     spread: float
     sensitivity: np.ndarray
+    doubt: np.ndarray
     flat: int
 
 
@@ -44,7 +46,7 @@ def excess_after(
 ) -> Excess:
     """From what each draw of the quadratic could still gain after the move."""
     if not posterior.basis.size:
-        return Excess(0.0, 0.0, 0 * move, 1.0, 0 * posterior.hessian, 0)
+        return Excess(0.0, 0.0, 0 * move, 1.0, 0 * posterior.hessian, 0 * posterior.hessian, 0)
     slopes = posterior.gradients + posterior.hessians @ move
     unknown = np.hypot(posterior.remainder * (move @ move), last.bias / last.scales)
     slopes += unknown * rng.normal(size=slopes.shape)
@@ -64,7 +66,9 @@ def excess_after(
     spread = _bound(_gains(noise @ axes, np.diag(curvatures))) / (weights @ noise.var(axis=0))
     inverse = axes / np.hypot(np.maximum(curvatures, blur / _LOST), errors) @ axes.T
     sensitivity = _sensitivity(inverse, noise.var(axis=0))
-    return Excess(bound, curved_bound, weights, spread, sensitivity, int(np.sum(~curved)))
+    squares = axes[:, ~curved] ** 2 / np.hypot(curvatures, errors)[~curved]
+    doubt = squares @ squares.T * (4 - 3 * np.eye(len(move)))
+    return Excess(bound, curved_bound, weights, spread, sensitivity, doubt, int(np.sum(~curved)))
 
 
 def _sensitivity(inverse: np.ndarray, variances: np.ndarray) -> np.ndarray:

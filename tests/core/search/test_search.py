@@ -148,3 +148,17 @@ def test_a_strong_coupling_known_from_afar_is_not_taken_for_noise():
     later = replace(start, x=0.7 * np.eye(12)[5], hessian_precision=np.zeros((12, 12)))
     mean, variance = hessian_entries([start, later], np.ones(12))
     assert 0.3 < mean[0, 1] < 0.5 and variance[0, 1] > 0.2**2
+
+
+def test_a_curvature_in_doubt_is_worth_measuring_though_it_adds_little_to_the_excess():
+    rng, allotment = np.random.default_rng(0), Allotment(1e6, np.full(40, 1e6), [])
+    seen, _ = observe(lambda x: np.sum(1 - np.cos(x), axis=0), np.zeros(40), allotment, rng)
+    hessian, precision = np.eye(40), np.full((40, 40), 1e8)
+    hessian[7, 7], precision[7, 7] = 0.2, 0.1**-2
+    search = Search(np.zeros(40), 0.01)
+    search.add(replace(seen, hessian=hessian, hessian_precision=precision), 1)
+    wanted = search.priorities(np.ones(40))
+    gains = wanted.entries * wanted.unknown
+    assert search.flat == 1
+    assert gains[7, 7] == pytest.approx(0.1**2 / (0.2**2 + 0.1**2), abs=0.07)
+    assert gains.sum() - gains[7, 7] < 0.01
