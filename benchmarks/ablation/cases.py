@@ -121,6 +121,7 @@ CASES = {
     "H2": partial(cold, "H2", 100_000),
     "H2 10k": partial(cold, "H2", 10_000),
     "Ising": partial(cold, "Ising", 30_000),
+    "Ising 10": partial(cold, "Ising chain", 100_000),
     "Heisenberg": partial(cold, "Heisenberg", 30_000),
     "H2 flips": partial(cold, "H2", 30_000, flip=FLIP),
     "H4 flips": partial(cold, "H4", 50_000, flip=FLIP),

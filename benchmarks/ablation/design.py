@@ -103,7 +103,7 @@ CONSTANTS = {  # by `file.NAME`: the cases that use it
     "tilted_design._SCATTER": ["Ising"],
     "tilted_design._ITERATIONS": ["Ising"],
     "tilted_design._PATIENT_GAIN": ["Ising"],
-    "tilted_design._CARE": ["Ising"],
+    "tilted_design._CARE": ["Ising 10"],
     "tilted_design._FIRST_ITERATIONS": ["H2 descent"],
     "tilted_design._ROUTINE_ITERATIONS": ["H2 descent"],
     "tilted_design._ROUTINE_GAIN": ["H2 descent"],

@@ -30,7 +30,9 @@ _PATIENT_GAIN, _ROUTINE_GAIN = 2e-4, 2e-3  # the share of the cost that an itera
 _CALLS, _SETTLED_CALLS = 2, 16
 _TRAVEL = 0.04  # of the gates' angles, which counts as a move at 10,000 shots
 _RESTART = 0.08  # their whole way, at which the settings start afresh; and again when that doubles
-_CARE, _ROUTINE_CARE = 6, 2  # of the model's fit, beside one that only weights a fold
+# Steps of the model's fit, over those of one that only weights a fold. On ten wires, the routine
+# number would cost a single estimate 7% more shots.
+_CARE, _ROUTINE_CARE = 6, 2
 _RIDGE = 0.002  # added to each string's variance, lest the angles suit the errors of the fit
 _LEAST_GAIN = 1.05  # that tilts must promise, as the model flatters what was fitted to it
 # If every string is modelled, the cost near an eigenstate falls as far as model and angles
