@@ -20,7 +20,7 @@ from .observation import Observation
 from .rules import Rule
 from .stencil import Allotment
 
-_RADII = 0.05, 1.0, 1.5  # the least, first and largest length of a step
+_RADIUS = 1.0  # of a step, in natural lengths; the energy is a sum of sines, so one size fits all
 _SURE = 3.5  # standard deviations, for one of many curvatures to count as negative
 _PATIENCE = 32  # on a plateau, it spends so many times the shots that took it there
 # Commutators get more terms once those that they leave out may cost this part of the tolerance.
@@ -45,7 +45,7 @@ class Search:
         self.x, self.tolerance, self.excess, self.flat = x, tolerance, np.inf, 0
         self.observations: list[Observation] = []
         self.effort, self.spent = 1.0, 0
-        self._radius, self._gain, self._is_cut_short = _RADII[1], 0.0, False
+        self._gain = 0.0
         self._stalled_since = np.inf  # the shots spent when it last seemed to have arrived
 
     @property
@@ -60,8 +60,6 @@ class Search:
 
     def add(self, observation: Observation, shots: int) -> None:
         """Learn from a step that took so many shots, and move on."""
-        if self.observations:
-            self._adjust_radius(self.observations[-1], observation)
         self.observations.append(observation)
         self.spent += shots
         rng = np.random.default_rng(0)
@@ -123,27 +121,10 @@ class Search:
         force = downhill * np.maximum(np.abs(slopes), (depths > 0) * stiffness * REACH)
 
         def overshoot(damping: float) -> float:
-            return float(np.linalg.norm(force / (stiffness + damping))) - self._radius
+            return float(np.linalg.norm(force / (stiffness + damping))) - _RADIUS
 
-        self._is_cut_short, damping = overshoot(0) > 0, 0.0
-        if self._is_cut_short:
-            most = np.linalg.norm(force) / self._radius
+        damping = 0.0
+        if overshoot(0) > 0:
+            most = np.linalg.norm(force) / _RADIUS
             damping = brentq(overshoot, 0, most, xtol=1e-9 * most)
         return axes @ (force / (stiffness + damping)), float(depths.sum())
-
-    def _adjust_radius(self, before: Observation, after: Observation) -> None:
-        """Shrink it if the last move gained much less than foreseen; widen it if it held back."""
-        move = after.x - before.x
-        length = float(np.linalg.norm(move * after.scales))
-        # The trapezoid rule is the more precise for short moves, and the energies for long ones.
-        gains = before.value - after.value, -move @ (before.gradient + after.gradient) / 2
-        variances = (
-            before.value_variance + after.value_variance,
-            move**2 @ (before.gradient_variance + after.gradient_variance) / 4
-            + (self._posterior.remainder.mean() * length**3) ** 2,
-        )
-        gain, variance = min(zip(gains, variances, strict=True), key=lambda pair: pair[1])
-        if gain + 2 * np.sqrt(variance) < self._gain / 4:
-            self._radius = max(length / 2, _RADII[0])
-        elif self._is_cut_short and gain > self._gain / 2:
-            self._radius = min(1.5 * self._radius, _RADII[2])
