@@ -7,19 +7,21 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """The energy and its derivatives at `x`.
+    """The energy and its derivatives at `x`. A search's checkpoint saves these fields by name.
 
     Attributes:
         scales: the inverse of each parameter's natural length.
         covariance: of the slopes, from this step's own shots.
-        shared_error: (sources, parameters) shifts of the slopes that other steps have too.
+        shared_error: (sources, parameters) shifts of the slopes from calibration and reference,
+            which other steps have too.
         bias: the likely size of what each slope leaves out.
         hessian_precision: the inverse variance of each entry; 0 if it was not measured.
         redundant: rows of directions that provably leave the energy as it is.
         line_shots: those behind each slope, which are the same shots if `is_joint`.
         is_joint: whether all came from commutators on one circuit, and not from shift rules.
         centre_cost: shots × variance of the value.
-        added: the gates of a pool that the circuit had grown by.
+        added: the places in the pool of the gates that the circuit had grown by. `x` then has a 0
+            for each gate of the pool, followed by the angles of these.
     """
 
     x: np.ndarray
