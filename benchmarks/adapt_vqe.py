@@ -57,7 +57,7 @@ def theirs(molecule: Molecule, seed: int, shots: int) -> tuple[float, int, int]:
     optimiser = qml.AdaptiveOptimizer()
     with qml.Tracker(device) as tracker:
         for _ in range(MOST_GATES):
-            qnode = optimiser.step(qnode, molecule.pool, drain_pool=True)
+            qnode, *_ = optimiser.step_and_cost(qnode, molecule.pool, drain_pool=True)
             gates = qml.workflow.construct_tape(qnode)().operations[1:]
             if (error := molecule.error(gates)) < GOAL:
                 break
