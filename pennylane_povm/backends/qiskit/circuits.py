@@ -23,7 +23,7 @@ from pennylane_povm.core.povms.request import Placed, Request
 
 from ..ancillas import Ancillas, allocate_neighbours
 from .chip import IDLE, Chip, Wish, busy_qubits, indices_of
-from .layout import Compiled, Compiler
+from .layout import Compiled, Compiler, with_one_target
 from .source import Source, bound, with_short_openings
 
 REGISTER = "povm"
@@ -200,7 +200,8 @@ class CircuitBuilder:
 
     def _translated(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """In native gates, on the same qubits, and with nothing optimised away."""
-        return generate_preset_pass_manager(0, backend=self._backend).translation.run(circuit)
+        backend = with_one_target(self._backend)
+        return generate_preset_pass_manager(0, backend=backend).translation.run(circuit)
 
     def _with_valid_angles(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """IBM's rzz takes only 0 to π/2, and the transpiler cannot see to that for a symbol."""

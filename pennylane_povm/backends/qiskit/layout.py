@@ -7,6 +7,7 @@ shape is then laid on the chip.
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from itertools import tee
 from typing import Any, NamedTuple, cast
@@ -16,6 +17,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Barrier, Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, TranspilerError
+from qiskit_aer import AerSimulator
 
 from pennylane_povm.core.checks import warn
 from pennylane_povm.core.engine.sampler import TooFewAncillasError
@@ -186,7 +188,8 @@ class Compiler:
 
     def _transpiled(self, circuit: QuantumCircuit, read: list[int], **changes: Any) -> _Routed:
         """As Qiskit would have it."""
-        return _with_ends(transpile(circuit, self._backend, **self._options | changes), read)
+        backend = with_one_target(self._backend)
+        return _with_ends(transpile(circuit, backend, **self._options | changes), read)
 
     def _routed(
         self, circuit: QuantumCircuit, read: list[int], edges: np.ndarray, **changes: Any
@@ -221,6 +224,18 @@ class Compiler:
         standard = get_standard_gate_name_mapping()
         names = self._backend.target.operation_names
         return sorted(name for name in names if isinstance(standard.get(name), Gate))
+
+
+def with_one_target(backend: Any) -> Any:
+    """The backend, for one run of the transpiler.
+
+    That asks for the target once for each kind of gate, and Aer would build it anew each time.
+    """
+    if not isinstance(backend, AerSimulator):
+        return backend
+    twin = copy(backend)
+    twin._target, twin._from_backend = backend.target, True
+    return twin
 
 
 def _choices(preferred: Sequence[Site], wires: int, size: int) -> list[list[Sequence[Site]]]:

@@ -6,6 +6,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pennylane_povm as povm
@@ -139,3 +140,15 @@ def test_the_shortest_of_several_routings_is_taken(monkeypatch):
     monkeypatch.setattr(layout, "_MOST_ROUTINGS", 1)
     one = np.array([pair_gates(seed) for seed in range(2)])
     assert np.all(several <= one) and several.sum() < one.sum()
+
+
+def test_aer_does_not_build_its_target_for_each_kind_of_gate(monkeypatch):
+    backend, original, built = AerSimulator(), AerSimulator.target.fget, []
+    monkeypatch.setattr(
+        AerSimulator, "target", property(lambda self: built.append(original(self)) or built[-1])
+    )
+    circuit = QuantumCircuit(2)
+    circuit.cx(0, 1)
+    compiled = layout.Compiler(backend, {}).compile(circuit, {0: 0, 1: 1}, {}, ())
+    assert compiled.circuit.count_ops() == {"cx": 1}
+    assert len(set(map(id, built))) < 5  # it has about a hundred kinds
