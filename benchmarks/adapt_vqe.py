@@ -19,7 +19,7 @@ MOLECULES = {
     "H4": (partial(chain, "H H H H", 1.0), 4),
     "LiH": (partial(chain, "Li H", 1.6), 4),
 }
-GOAL, CAP, MOST_GATES = 2e-3, 10_000_000, 8
+GOAL, CAP, MOST_GATES = 2e-3, 10_000_000, 12
 
 
 class Molecule:
