@@ -3,13 +3,15 @@
 import os
 import re
 import runpy
-import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from benchmarks.paper import figures
 from docs import examples
 
 ROOT = Path(__file__).parents[1]
@@ -66,12 +68,18 @@ def test_adapt_vqe_demo(tmp_path, monkeypatch, capsys):
     assert {"[0, 1, 2, 3]", "[0, 1, 4, 5]"} <= set(re.findall(r"DoubleExcitation(\[.*\])", output))
 
 
-def test_paper_figures_in_quick_mode_and_their_resumption(tmp_path):
-    command = [sys.executable, "-m", "benchmarks.paper.figures", "--quick", "--output", tmp_path]
-    table = subprocess.check_output(command, cwd=ROOT)
+@pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
+def test_paper_figures_in_quick_mode_and_their_resumption(tmp_path, monkeypatch, capsys):
+    def table():
+        figures.main()
+        return capsys.readouterr().out
+
+    monkeypatch.setattr(figures, "worker_pool", partial(ThreadPoolExecutor, 1))
+    monkeypatch.setattr(sys, "argv", ["figures", "--quick", "--output", str(tmp_path)])
+    first = table()
     assert len(list(tmp_path.glob("quick/*.png"))) == 3
     lost, *kept = sorted(tmp_path.glob("quick/runs/*.npy"))
     lost.unlink()
     times = list(map(os.path.getmtime, kept))
-    assert subprocess.check_output(command, cwd=ROOT) == table
+    assert table() == first
     assert list(map(os.path.getmtime, kept)) == times

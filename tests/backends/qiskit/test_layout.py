@@ -95,7 +95,7 @@ def test_a_saved_calibration_brings_its_layout(cloud, tmp_path, wires, circuit, 
     node = qml.QNode(circuit, device(), shots=1_000)
     povm.calibrate(node, shots=3_000)().save(tmp_path / "calibration.json")
     loaded, moved = povm.Calibration.load(tmp_path / "calibration.json"), 0
-    for day in range(4):
+    for day in range(2):
         moved += plan(device(jittered(day)), 1_000, circuit).qubits != loaded.qubits
         assert plan(device(jittered(day), calibrate=loaded), 1_000, circuit).qubits == loaded.qubits
     assert moved

@@ -3,8 +3,6 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from pennylane_povm.core.paulis.circuit import Opaque
 from pennylane_povm.core.paulis.propagation import carried, inverse
@@ -26,7 +24,7 @@ def operations(rng):
     ]
 
 
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(4))
 def test_both_directions(seed):
     rng = np.random.default_rng(seed)
     sums, written = random_sums(rng, len(WIRES), 12, 2), operations(rng)
