@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# Most modules of these packages are never imported, and compiling them is most of pip's time.
+# Python compiles the others on their first import, and must be allowed to keep them.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test device-suite test-optional test-runtime lint docs redraw
+.PHONY: demo test test-slow device-suite test-optional test-runtime lint docs redraw
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python demos/molecules.py
 
 test: $(VENV)/installed-test device-suite
 	$(BIN)/python -m pytest -n 2 --no-skips
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --no-skips -m slow
 
 # PennyLane's own tests of devices. Their warnings are theirs: they set shots on the device.
 SUITE = -m pytest -q -p no:cacheprovider --disable-warnings --no-flaky-report --device povm.qubit
@@ -51,7 +58,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@
 
 # These go into environments of their own, which find every other package in $(VENV). So nothing
@@ -67,5 +74,5 @@ SITE = python -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 $(VENV)-%/installed: Makefile $(VENV)/installed-test
 	$(BIN)/python -m venv $(@D)
 	echo "import site; site.addsitedir('$$($(BIN)/$(SITE))')" > "$$($(@D)/bin/$(SITE))/project.pth"
-	$(@D)/bin/python -m pip install --quiet --no-warn-conflicts $($*_PACKAGES)
+	$(@D)/bin/python $(INSTALL) --no-warn-conflicts $($*_PACKAGES)
 	touch $@

@@ -69,6 +69,7 @@ def test_adapt_vqe_demo(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::pennylane_povm.POVMWarning")
+@pytest.mark.slow
 def test_paper_figures_in_quick_mode_and_their_resumption(tmp_path, monkeypatch, capsys):
     def table():
         figures.main()

@@ -126,6 +126,7 @@ def test_the_tracker_has_the_usual_keys_once_for_each_tape():
 
 
 @pytest.mark.parametrize("shots", [1, 2, 7])
+@pytest.mark.slow
 def test_a_handful_of_shots_is_unbiased_and_flagged(shots):
     values = np.array(qnode(device(), shots=[(shots, 1_500)])())
     assert abs(values.mean() - exact()) < 4 * values.std() / np.sqrt(len(values)) < 0.35

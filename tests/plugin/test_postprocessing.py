@@ -70,6 +70,7 @@ def test_values_of_one_circuit_are_correlated():
         repeated(lambda r: float(r[0]) / (2 + np.exp(float(r[1])))),
     ],
 )
+@pytest.mark.slow
 def test_errors_match_the_spread_over_seeds(transform):
     observable = H3 + 1.5
     truth = transform(qnode(qml.device("default.qubit"), observable=observable, shots=None))()

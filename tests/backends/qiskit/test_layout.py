@@ -88,6 +88,7 @@ def test_a_layout_over_a_dead_gate_draws_a_warning(cloud):
     ("wires", "circuit", "family"),
     [(2, pair, "projective"), (4, ring, "projective"), (2, pair, "dilation"), (4, ring, "mixed")],
 )
+@pytest.mark.slow
 def test_a_saved_calibration_brings_its_layout(cloud, tmp_path, wires, circuit, family):
     def device(errors=None, **options):
         return cloud.device(wires, cloud.backend(CHIP, errors), family=family, **options)

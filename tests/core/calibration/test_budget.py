@@ -105,6 +105,7 @@ def test_evaluations_of_one_call_are_read_with_one_calibration():
 
 
 @pytest.mark.parametrize("shots", [40, 600])
+@pytest.mark.slow
 def test_small_budgets_stay_unbiased_and_covered(shots):
     options = noisy(wires=1, rates={0: 0.05})
     results = [

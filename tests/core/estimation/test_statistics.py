@@ -33,6 +33,7 @@ def scores(seeds, ansatz, observable, **options):
         {"shots": 400, "adapt": povm.Adapt(first_round=100, growth=1)},
     ],
 )
+@pytest.mark.slow
 def test_no_bias_and_intervals_cover(options):
     errors, stderr, _ = scores(200, h2_ansatz, h2(), **options)
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(200)
@@ -40,6 +41,7 @@ def test_no_bias_and_intervals_cover(options):
     assert 0.75 < errors.std() / np.sqrt(np.mean(stderr**2)) < 1.2
 
 
+@pytest.mark.slow
 def test_stopping_at_a_precision_is_unbiased_and_wastes_little():
     errors, stderr, results = scores(
         120, h2_ansatz, h2(), shots=10**6, precision=4e-3, adapt=povm.Adapt(optimiser="mixture")
@@ -99,6 +101,7 @@ def test_terms_never_hit_are_flagged():
     assert result.record.estimate(qml.Z(0)).reliable
 
 
+@pytest.mark.slow
 def test_covariances_match_the_spread_over_seeds():
     pair = [H3, 2 * H3 + qml.X(0)]
     found = [

@@ -48,6 +48,7 @@ def test_a_reference_at_given_angles():
         energy(reference="hf")
 
 
+@pytest.mark.slow
 def test_its_error_is_in_the_error_bar():
     truth = referenced(H2_ANGLE)
     results = [povm.estimate(energy(1_500, seed=seed))(H2_ANGLE) for seed in range(80)]

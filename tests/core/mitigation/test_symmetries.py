@@ -44,6 +44,7 @@ def test_a_symmetry_that_neither_the_circuit_nor_the_observable_has(options):
     assert result.unmitigated == pytest.approx(exact(), abs=0.15)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_and_the_ratio_has_no_bias():
     symmetries = [(qml.X(0) @ qml.Z(1), -1)]
     truth, _ = projected(ansatz3, H3 + 50, symmetries, range(3))
@@ -114,6 +115,7 @@ def test_many_generators_that_are_not_diagonal():
     assert not agrees(result, 0.6 * np.cos(1.0) + np.sin(1.0))
 
 
+@pytest.mark.slow
 def test_the_error_of_the_drawn_cosets_is_in_the_error_bar(monkeypatch):
     # A quarter of these counts lie in one other sector, which a small subgroup may well miss.
     monkeypatch.setattr("pennylane_povm.core.mitigation.projection._SAMPLED_TERMS", 0)

@@ -46,6 +46,7 @@ def test_a_common_fidelity_is_undone():
     assert plain.systematic is plain.fidelity is None
 
 
+@pytest.mark.slow
 def test_the_references_errors_are_in_the_error_bar():
     circuits = (energy(2_000, seed=seed, adapt=False) for seed in range(40))
     results = [povm.estimate(circuit)(ANGLES) for circuit in circuits]

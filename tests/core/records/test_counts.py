@@ -41,6 +41,7 @@ def test_one_basis_gives_the_plain_mean_and_the_binomial_error(ones):
 
 
 @pytest.mark.parametrize("shots", [1, 3, 50])
+@pytest.mark.slow
 def test_estimates_are_unbiased_and_intervals_cover(shots):
     rng = np.random.default_rng(shots)
     results = [povm.Record.from_counts(counts_of(rng, shots)).estimate(H3) for _ in range(200)]

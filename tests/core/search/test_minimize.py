@@ -87,6 +87,7 @@ def test_a_redundant_direction_costs_nothing():
     assert found.shots < 2 * povm.minimize(energy(), 2.5, 0.02).shots
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_tell_says_so_and_stops_early():
     def search(seed):
         circuit = energy(lambda x: entangler(x[0] + x[1]), shots=10**7, seed=seed)
