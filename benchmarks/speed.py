@@ -21,7 +21,6 @@ from pathlib import Path
 import numba
 import numpy as np
 import pennylane as qml
-from pennylane import numpy as pnp
 
 import pennylane_povm as povm
 from benchmarks import large
@@ -203,31 +202,6 @@ def whole_job() -> None:
     )
 
 
-def vqe_step() -> None:
-    hamiltonian = load_problem("H2").hamiltonian
-
-    def circuit(angle):
-        qml.BasisState(np.array([1, 1, 0, 0]), range(4))
-        qml.DoubleExcitation(angle, range(4))
-        return qml.expval(hamiltonian)
-
-    def mean_step(name: str) -> float:
-        energy = qml.QNode(circuit, qml.device(name, wires=4, seed=1), shots=10_000)
-        optimiser, angle, times = qml.GradientDescentOptimizer(0.4), pnp.array(0.0), []
-        for _ in range(25):
-            start = time.process_time()
-            angle, _ = optimiser.step_and_cost(energy, angle)
-            times.append(time.process_time() - start)
-        return np.mean(times[5:])
-
-    compare(
-        "Warm H2 VQE step, 10,000 shots",
-        mean_step("povm.qubit"),
-        "default.qubit",
-        mean_step("default.qubit"),
-    )
-
-
 def scaling() -> None:
     def job(terms: int, shots: int, count: int) -> tuple[float, float]:
         observable, angles, _ = large.synthetic(20, terms)
@@ -355,7 +329,6 @@ PARTS = {
         kernel,
         sampling,
         whole_job,
-        vqe_step,
         scaling,
         fifty_qubits,
         qiskit,
