@@ -157,4 +157,6 @@ def _connection(mode: Any, runtime_options: Mapping[str, Any]) -> Connection:
     backend = AerSimulator() if mode is None else backend
     if not isinstance(backend, BackendV2):
         raise TypeError(f"backend must be a Qiskit backend, a Session or a Batch, got {mode!r}.")
+    if backend.num_qubits is None:
+        raise ValueError(f"{backend.name} states no number of qubits: use AerSimulator.")
     return Connection(backend, session, runtime_options, keeps_native=True)
