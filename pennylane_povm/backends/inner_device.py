@@ -1,22 +1,17 @@
 """The inner device: building it, and what must be known of its kind."""
 
 import difflib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, LegacyDevice, LegacyDeviceFacade
 
-from ..core.engine.options import OPTION_NAMES, Options
+from ..core.engine.options import OPTION_NAMES
 from ..core.engine.sampler import Sampler
 from ..core.povms.choice import listed_families
-from ..core.povms.povm import POVM
-from ..core.povms.projective import Projective
 from ..core.povms.stage import has_ancilla
 from .choice import is_qiskit, sampler_for
-from .pennylane.capabilities import ONLY_PAULI_BASES
-from .pennylane.device import DeviceSampler
 from .pennylane.internals import holds_state_vector
 from .pennylane.state_vector import StateVectorSampler
 
@@ -63,19 +58,6 @@ def inner_sampler(
     spare = [f"ancilla of {wire}" for wire in inner.wires]
     wider = list(dict.fromkeys([*inner.wires, *named, *spare]))
     return sampler_for(_build(device, wider, keywords, rng))
-
-
-def fitted_options(options: Options, sampler: Sampler) -> Options:
-    """The options; but on a device with only Clifford gates, the bases do not tilt."""
-    if not (isinstance(sampler, DeviceSampler) and sampler.is_clifford):
-        return options
-    adapt = options.adaptation
-    stages = POVM.starting([Projective(), *listed_families(options.family)]).stages
-    if len({stage.key for stage in stages}) > 1 or (adapt and adapt.optimiser == "gradient"):
-        raise ValueError(ONLY_PAULI_BASES)
-    if adapt and adapt.optimiser == "auto":
-        return replace(options, adapt=replace(adapt, optimiser="mixture"))
-    return options
 
 
 def default_shots(device: Device) -> int | None:

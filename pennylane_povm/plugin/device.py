@@ -12,7 +12,6 @@ from pennylane.tape import QuantumScript
 from ..backends.inner_device import (
     as_device,
     default_shots,
-    fitted_options,
     inner_device,
     inner_sampler,
 )
@@ -103,7 +102,7 @@ class POVMDevice(InnerDerivatives):
             )
         sampler = inner_sampler(self.inner, device, keywords, options.family, rng)
         register = None if self.wires is None else self.wires.labels
-        self.engine = Session(sampler, fitted_options(options, sampler), rng, register)
+        self.engine = Session(sampler, options, rng, register)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "inner": picklable(self.inner)}

@@ -45,6 +45,14 @@ def test_calibration_removes_the_readouts_bias():
     assert raw.data.evs < truth(0.3) - 0.2
 
 
+def test_a_stabilizer_simulator_gets_only_pauli_bases():
+    backend, bell = AerSimulator(method="stabilizer"), pair().assign_parameters([np.pi / 2])
+    [result] = povm.Estimator(backend, seed=1).run([(bell, OBSERVABLE)]).result()
+    assert agrees(result, truth(np.pi / 2)) and result.metadata["shots"] > 10_000  # enough to tilt
+    with pytest.raises(ValueError, match="only Clifford gates"):
+        povm.Estimator(backend, family="dilation")
+
+
 def test_trained_references_correct_a_pub_and_state_the_bias_that_is_left():
     model = NoiseModel()
     model.add_all_qubit_quantum_error(depolarizing_error(0.5, 2), "cx")

@@ -17,16 +17,13 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pennylane_povm.core.engine.options import ONLY_PAULI_BASES
 from pennylane_povm.core.povms.stage import rotation_unitary
 
 from .queuing import unrecorded
 
 QUARTER = np.pi / 2
 CLIFFORD = "H and S"
-ONLY_PAULI_BASES = (
-    "The inner device has only Clifford gates, so it can measure only in the bases X, Y and Z. "
-    'Leave out family=, and the optimiser "gradient".'
-)
 
 
 @cache

@@ -54,7 +54,6 @@ class DeviceSampler(Sampler):
 
     @property
     def is_clifford(self) -> bool:
-        """Whether the device can measure in the bases X, Y and Z, but in no others."""
         with suppress(DeviceError):  # without shots such a device still serves
             return self._rotation == CLIFFORD
         return False

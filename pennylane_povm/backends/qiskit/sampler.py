@@ -65,6 +65,11 @@ class QiskitSampler(Sampler):
         return type(self._backend) is AerSimulator and (model is None or model.is_ideal())
 
     @property
+    def is_clifford(self) -> bool:
+        method = self.connection.simulator_options.get("method") if self._local else None
+        return method in ("stabilizer", "extended_stabilizer")
+
+    @property
     def native_gates(self) -> set[str]:
         """The names of the instructions that the backend runs."""
         return set(self._builder.target.operation_names)

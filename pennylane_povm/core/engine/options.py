@@ -1,6 +1,6 @@
 """The options of a POVM device, checked once."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,13 @@ from ..design.options import Adapt
 from ..estimation.cross_fitting import DUALS
 from ..mitigation.options import Mitigation
 from ..povms.choice import listed_families
+from ..povms.povm import POVM
+from ..povms.projective import Projective
+
+ONLY_PAULI_BASES = (
+    "The backend has only Clifford gates, so it can measure only in the bases X, Y and Z. "
+    'Leave out family=, and the optimiser "gradient".'
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +55,16 @@ class Options:
     def adaptation(self) -> Adapt | None:
         """The details of `adapt`; None if it is off."""
         return (Adapt() if self.adapt is True else self.adapt) or None
+
+    def in_pauli_bases(self) -> "Options":
+        """The same without tilts, for a backend that has only Clifford gates."""
+        adapt = self.adaptation
+        stages = POVM.starting([Projective(), *listed_families(self.family)]).stages
+        if len({stage.key for stage in stages}) > 1 or (adapt and adapt.optimiser == "gradient"):
+            raise ValueError(ONLY_PAULI_BASES)
+        if adapt and adapt.optimiser == "auto":
+            return replace(self, adapt=replace(adapt, optimiser="mixture"))
+        return self
 
     def calibration_source(self, noiseless: bool) -> CalibrationPlan | Calibration | None:
         """What `calibrate` means on a device that is, or may not be, noiseless."""

@@ -60,6 +60,11 @@ class Sampler(ABC):
     job_shots: float = 0.0  # the shots that cost as much as one more job
     preferred: tuple[Site, ...] = ()  # where a sampler that chooses qubits should read the wires
 
+    @property
+    def is_clifford(self) -> bool:
+        """Whether it can measure in the bases X, Y and Z, but in no others."""
+        return False
+
     @abstractmethod
     def place(
         self,

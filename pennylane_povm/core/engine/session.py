@@ -81,7 +81,8 @@ class Session:
         rng: np.random.Generator,
         register: Sequence[Hashable] | None,
     ) -> None:
-        self.sampler, self.options, self.rng, self.register = sampler, options, rng, register
+        self.sampler, self.rng, self.register = sampler, rng, register
+        self.options = options.in_pauli_bases() if sampler.is_clifford else options
         self.lock = RLock()
         self.reset()
 
