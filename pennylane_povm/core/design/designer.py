@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..estimation.coverage import watchers
 from ..estimation.dephased import model_terms
 from ..estimation.frames import Axes
 from ..estimation.groups import dominant_letters, group_terms
@@ -41,6 +42,10 @@ _MOST_TILTED_OBSERVABLES = 16  # each adds to the work of every step
 _PRIOR_EFFICIENCY, _UNTILTED_EFFICIENCY = 0.4, 0.25
 
 
+class TooFewCircuitsError(ValueError):
+    """The limit on circuits leaves some terms without a setting."""
+
+
 class Designer(Planner):
     """Designs fixed settings for some observables. See docs/method.md."""
 
@@ -55,7 +60,7 @@ class Designer(Planner):
         if circuits is not None and len(letters) > circuits:
             letters = sorted_insertion(sums.letters, np.abs(sums.coefficients), _COVER_PASSES)
             if len(letters) > circuits:
-                raise ValueError(
+                raise TooFewCircuitsError(
                     f"circuits={circuits} is too few: the observables need {len(letters)}."
                 )
         self._cover = PauliDesign(np.where(letters, letters, np.uint8(3)), np.ones(len(letters)))
@@ -182,8 +187,13 @@ class Designer(Planner):
         """The latest Pauli settings, or else the cover."""
         for fixed in (measured.fixed for measured in reversed(history)):
             if fixed and not fixed.is_tilted:
-                return PauliDesign(fixed.settings + 1, fixed.expected)
+                latest = PauliDesign(fixed.settings + 1, fixed.expected)
+                return latest if self._reserve or self._sees_all(latest) else self._cover
         return self._cover
+
+    def _sees_all(self, design: PauliDesign) -> bool:
+        """An earlier step of a search had other terms, and only a reserve makes up for that."""
+        return bool(watchers(self._sums.letters, design.letters).sum(axis=1).all())
 
     def _used(self, context: RoundContext) -> tuple[np.ndarray, int]:
         """Under a limit on circuits: the Pauli settings used so far, and the number of others."""

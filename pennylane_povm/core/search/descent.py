@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import require_count, warn
+from ..design.designer import TooFewCircuitsError
 from ..engine.checkpoint import Checkpoint
 from ..engine.tasks import identity_of
 from ..files import PathLike, reading
@@ -106,10 +107,10 @@ class Descent:
         while not (search.converged or search.is_stalled or here is None):
             try:
                 self._measure(here, max(cap - search.spent, 0))
-            except TooFewShotsError:
+            except (TooFewShotsError, TooFewCircuitsError) as error:
                 if not search.observations:
                     raise
-                return Stop.CAP
+                return Stop.CAP if isinstance(error, TooFewShotsError) else Stop.CIRCUITS
             self._learn()
             here, latest = self._arrive(), self._history[-1]
             bar.set_postfix_str(f"energy {latest.value:.5g}, excess {latest.excess:.2g}", False)

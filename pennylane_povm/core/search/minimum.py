@@ -42,6 +42,7 @@ class Stop(Enum):
         "lie lower, if no single gate of the pool leads towards it."
     )
     CAP = "Not converged: the cap on shots came first. " + _ABOVE
+    CIRCUITS = "Not converged: the slopes need more settings than circuits= allows. " + _ABOVE
     PLATEAU = (
         "Not converged: the energy is too flat here to tell a minimum from a plateau, and many "
         "more shots showed no way down. It may fall further far from here: try another start."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
+from ..design.designer import TooFewCircuitsError
 from ..engine.outcome import further_shots
 from ..engine.problem import Problem
 from ..engine.schedule import OneRound
@@ -90,7 +91,12 @@ class Stepper:
             raise TooFewShotsError(left, _LEAST_JOINT_SHOTS)
         symmetries = problem.mitigation.symmetries
         question = commutators.question(priorities, may_drop_terms=symmetries is None)
-        outcome = here.measure(self._problem(problem, question, shots), self._store)
+        try:
+            outcome = here.measure(self._problem(problem, question, shots), self._store)
+        except TooFewCircuitsError:  # raised before any shot; shift rules need only the energy's
+            if search.grows:
+                raise
+            return None
         self._earlier = outcome.record._rounds
         seen = question.observe(search.x, scales, outcome.statistics, shots)
         return Step(seen, shots, further_shots([outcome]))

@@ -77,6 +77,21 @@ def test_spins_with_and_without_noise(options):
     assert agrees(found, truth)
 
 
+def test_a_limit_on_circuits_holds_while_the_slopes_gain_terms():
+    chain = qml.spin.transverse_ising("chain", [4], h=1.0)
+    pool = [qml.PauliRot(0.0, "YZ", [wire, wire + 1]) for wire in range(3)]
+
+    def search(circuits):
+        start = energy(lambda: [qml.H(wire) for wire in range(4)], chain, circuits=circuits)
+        return povm.adapt_vqe(start, pool, 0.01)
+
+    with pytest.raises(ValueError, match="too few"):
+        search(5)
+    with pytest.warns(povm.POVMWarning, match="more settings than circuits= allows"):
+        assert len(search(6).operations) == 3
+    assert search(40).converged
+
+
 def test_it_resumes_with_its_gates(tmp_path):
     def stop(x):
         if len(x):

@@ -52,6 +52,18 @@ def test_h2_with_every_shot_accounted_for():
     pyplot.close(povm.plotting.convergence(found, truth))
 
 
+def test_a_limit_on_circuits_that_only_the_energy_meets():
+    def ansatz(angles):
+        h2_ansatz(angles[0])
+        qml.SingleExcitation(angles[1], [0, 2])
+
+    found = povm.minimize(energy(ansatz, h2(), circuits=8), [0.0, 0.0])  # the slopes need 13
+    assert found.converged
+    assert exact(ansatz, h2(), found.x) - exact(h2_ansatz, h2(), H2_ANGLE) < 1.6e-3
+    with pytest.raises(ValueError, match="circuits=4 is too few: the observables need 5"):
+        povm.minimize(energy(ansatz, h2(), circuits=4), [0.0, 0.0])
+
+
 def test_a_step_is_one_job(circuit_path):
     circuit = energy(wires=2, device="qiskit.aer", calibrate=False)
     with qml.Tracker(circuit.device) as tracker:
