@@ -13,7 +13,7 @@ from .allotment import least_joint_shots
 from .commutators import Priorities
 from .model import Posterior
 from .observation import Observation
-from .search import Search
+from .search import Search, saddle_depths
 
 # Of the typical curvature. A gate that does nothing to the state has none, and no slope either,
 # and its noise must not count as a promise.
@@ -34,6 +34,7 @@ class _Promise(NamedTuple):
     noise: np.ndarray  # the variance of each slope from the shots
     unforeseen: np.ndarray  # and from moving the gates in the circuit
     weights: np.ndarray  # gain / slope²
+    depths: np.ndarray  # the gain of a gate that clearly curves downwards, even without a slope
 
     @property
     def gains(self) -> np.ndarray:
@@ -41,7 +42,7 @@ class _Promise(NamedTuple):
         # An error bar may be too cautious. The slopes that are lost in noise show by how much.
         quiet = self.weights * (self.slopes**2 < 4 * self.noise)
         seen = quiet @ self.slopes**2 / (_QUIET_MEAN * quiet @ self.noise or 1)
-        return self.weights * (self.slopes**2 - min(seen, 1) * self.noise)
+        return self.weights * (self.slopes**2 - min(seen, 1) * self.noise) + self.depths
 
     @property
     def mean(self) -> float:
@@ -97,9 +98,8 @@ class GrowingSearch(Search):
         )
         clear, best = np.sqrt(2 * np.log(2 * self._size)) + _CLEAR, 0.0
         while (promise := self._promise_of(posterior)).gains.sum() > _ENOUGH * self.tolerance:
-            gains = promise.gains * (
-                promise.slopes**2 > clear**2 * (promise.noise + promise.unforeseen)
-            )
+            is_steep = promise.slopes**2 > clear**2 * (promise.noise + promise.unforeseen)
+            gains = np.where(is_steep, promise.gains, promise.depths)
             gate, best = int(gains.argmax()), max(best, gains.max())
             if gains[gate] <= _PART_OF_BEST * best or gate in self.added[len(before) :]:
                 break
@@ -126,7 +126,8 @@ class GrowingSearch(Search):
     def _promise_of(self, posterior: Posterior) -> _Promise:
         size, last = self._size, self.observations[-1]
         curvatures, errors, axes = posterior.principal_axes
-        inverse = axes / np.hypot(curvatures, errors) @ axes.T
+        signs = np.where(curvatures < -errors, -1, 1)  # or else a gate's twin would seem to gain
+        inverse = axes * signs / np.hypot(curvatures, errors) @ axes.T
         move = -inverse @ posterior.gradient
         # The slopes that are left after Newton's step of the gates in the circuit.
         left = (np.eye(len(move)) - posterior.hessian @ inverse)[:size]
@@ -136,4 +137,8 @@ class GrowingSearch(Search):
         unforeseen += (posterior.remainder[:size] * (move @ move)) ** 2
         own = np.diag(left @ posterior.hessian)
         least = _LEAST_CURVATURE * np.median(posterior.amplitudes[:size])
-        return _Promise(left @ posterior.gradient, noise, unforeseen, 0.5 / np.maximum(own, least))
+        alone = np.diagonal(posterior.hessians, 0, 1, 2)[:, :size]
+        depths = saddle_depths(alone.mean(axis=0), alone.std(axis=0))
+        depths[list(self.added)] = 0  # its twin in the circuit goes down that way already
+        weights = 0.5 / np.maximum(own, least)
+        return _Promise(left @ posterior.gradient, noise, unforeseen, weights, depths)

@@ -27,6 +27,11 @@ _PATIENCE = 32  # on a plateau, it spends so many times the shots that took it t
 _MOST_BIAS, _MORE_EFFORT = 0.2, 4
 
 
+def saddle_depths(curvatures: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """How far the energy surely falls within reach, along each curvature that is negative."""
+    return np.maximum(-curvatures - _SURE * errors, 0) * REACH**2 / 2
+
+
 class Search:
     """A trust-region Newton method on the posterior. Its observations and tolerance fix it.
 
@@ -116,7 +121,7 @@ class Search:
         slopes, noise = posterior.gradient @ axes, np.std(posterior.gradients @ axes, axis=0)
         # Where the curvature is lost in noise, Newton's step would be noise as well.
         stiffness = np.sqrt(curvatures**2 + errors**2 + (noise / REACH) ** 2)
-        depths = np.maximum(-curvatures - _SURE * errors, 0) * REACH**2 / 2
+        depths = saddle_depths(curvatures, errors)
         downhill = np.where(slopes < 0, 1, -1)
         force = downhill * np.maximum(np.abs(slopes), (depths > 0) * stiffness * REACH)
 

@@ -77,6 +77,14 @@ def test_spins_with_and_without_noise(options):
     assert agrees(found, truth)
 
 
+def test_a_gate_without_a_slope_joins_if_it_curves_downwards():
+    start = energy(lambda: None, qml.Z(0) + qml.Z(1) - qml.Z(2))
+    found = povm.adapt_vqe(start, [qml.RY(0.0, wire) for wire in range(3)], 0.01)
+    assert found.converged
+    assert sorted(gate.wires[0] for gate in found.operations) == [0, 1]
+    assert np.sum(1 + np.cos(found.x)) < 0.01
+
+
 def test_a_limit_on_circuits_holds_while_the_slopes_gain_terms():
     chain = qml.spin.transverse_ising("chain", [4], h=1.0)
     pool = [qml.PauliRot(0.0, "YZ", [wire, wire + 1]) for wire in range(3)]
