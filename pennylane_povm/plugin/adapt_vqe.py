@@ -56,7 +56,8 @@ def adapt_vqe(
 
     Raises:
         ValueError: before any shot, if a gate of the pool has no generator, if the QNode has
-            transforms, or if its shots are too few for one step.
+            transforms, or if its shots are too few for one step. Any error that ends a search
+            later has the gates so far as `operations`.
 
     Example:
         >>> @qml.qnode(qml.device("povm.qubit", wires=2, seed=1), shots=200_000)
@@ -70,7 +71,12 @@ def adapt_vqe(
     tolerance = require_number("tolerance", tolerance, above=0)
     objective = PoolObjective(qnode, pool, args if isinstance(args, tuple | list) else (args,))
     descent = Descent(objective, GrowingSearch(len(objective.pool), tolerance), checkpoint)
-    found = descent.run(qnode.shots.total_shots, final_shots, progress, callback)
+    try:
+        found = descent.run(qnode.shots.total_shots, final_shots, progress, callback)
+    except BaseException as error:
+        if hasattr(error, "x"):  # angles are of no use without their gates
+            vars(error)["operations"] = tuple(objective.operations(descent.point))
+        raise
     return replace(found, operations=tuple(objective.operations(descent.point)))
 
 

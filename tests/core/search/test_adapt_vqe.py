@@ -113,6 +113,7 @@ def test_it_resumes_with_its_gates(tmp_path):
         found = povm.adapt_vqe(circuit, SPIN_POOL, 0.002, checkpoint=path)
     first = next(step for step in found.history if len(step.x))
     assert first.x.tolist() == stopped.value.x.tolist()
+    assert [gate.data[0] for gate in stopped.value.operations] == first.x.tolist()
     assert tracker.totals["shots"] == found.shots + found.final_shots - first.shots
     assert exact(spins, SPINS, found.operations) - np.linalg.eigvalsh(qml.matrix(SPINS))[0] < 0.002
     with pytest.raises(ValueError, match="different circuit"):
