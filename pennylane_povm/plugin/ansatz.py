@@ -198,8 +198,8 @@ def _described(gate: LinearGate, wires: Sequence[Hashable]) -> Iterator[Gate | M
             yield everything
             return
         for part in parts:
-            own = None if part.rates is None else part.rates @ rates
-            yield from _described(LinearGate(part.operation, own), wires)
+            own = np.zeros(1) if part.rates is None else part.rates @ rates
+            yield from _described(LinearGate(part.operation, own if own.any() else None), wires)
 
 
 def require_one_energy(tape: QuantumScript, others: Sequence[QuantumScript]) -> None:

@@ -92,6 +92,15 @@ def test_a_template_with_idle_and_flat_parameters():
     assert exact(ansatz, PAIR, found.x, [0, 1]) - LOWEST < 0.02
 
 
+def test_a_gate_of_which_only_one_angle_moves():
+    def ansatz(angle):
+        qml.Rot(0.3, angle, 0.0, 0)
+        qml.CNOT([0, 1])
+
+    found = povm.minimize(energy(ansatz), 2.5, 0.01)
+    assert found.converged and exact(ansatz, PAIR, found.x) - LOWEST < 0.01
+
+
 def test_a_redundant_direction_costs_nothing():
     found = povm.minimize(energy(lambda x: entangler(x[0] + x[1])), [1.0, 1.5], 0.02)
     assert exact(entangler, PAIR, found.x.sum()) - LOWEST < 0.02
