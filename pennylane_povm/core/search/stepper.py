@@ -56,6 +56,9 @@ class Stepper:
         tasks = objective.tasks
         self._circuits = len(tasks)
         self._least_shots = _LEAST_JOINT_SHOTS if any(t.sector for t in tasks) else LEAST_SHOTS
+        # Repeats of a setting show nothing of the terms that it misses, so least shots count units.
+        repeats = self._session.options.shots_per_setting
+        self._unit = 1 if repeats == "auto" else int(repeats)
         self.most_shots = limits.OUTCOMES // sum(len(task.placed.sites) for task in tasks)
         self._earlier: Sequence[Round] = ()  # the last step's, which teach the next design
         self._may_be_redundant = not search.grows
@@ -87,8 +90,8 @@ class Stepper:
         shifted_costs = np.array([rule.slope.cost for rule in here.rules])
         if not search.grows and not commutators.serve(priorities.slopes, shifted_costs):
             return None
-        if (shots := min(search.joint_shots(), left)) < _LEAST_JOINT_SHOTS:
-            raise TooFewShotsError(left, _LEAST_JOINT_SHOTS)
+        self._require(_LEAST_JOINT_SHOTS, left)
+        shots = min(max(search.joint_shots(), _LEAST_JOINT_SHOTS * self._unit), left)
         symmetries = problem.mitigation.symmetries
         question = commutators.question(priorities, may_drop_terms=symmetries is None)
         try:
@@ -118,13 +121,18 @@ class Stepper:
         return problem
 
     def _by_shift_rules(self, here: Neighbourhood, left: int) -> Step:
-        search = self._search
-        stencil = Stencil(here.rules, search.allot(here.rules, left), left, self._least_shots)
-        if (least := LEAST_SHOTS * len(stencil.shots)) > left:
-            raise TooFewShotsError(left * self._circuits, least * self._circuits)
+        search, least = self._search, max(self._least_shots, LEAST_SHOTS * self._unit)
+        stencil = Stencil(here.rules, search.allot(here.rules, left), left, least)
+        self._require(LEAST_SHOTS * len(stencil.shots), left)
         energies, further = here.measure_shifted(stencil, self._store)
         shots = int(stencil.shots.sum()) * self._circuits
         return Step(stencil.observe(search.x, energies), shots, further)
+
+    def _require(self, units: int, left: int) -> None:
+        """Raise unless so many units are left. A first step makes do with as many shots."""
+        least = units * self._unit if self._search.observations else units
+        if left < least:
+            raise TooFewShotsError(left * self._circuits, least * self._circuits)
 
 
 def _start_hessian(

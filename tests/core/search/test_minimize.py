@@ -64,6 +64,15 @@ def test_a_limit_on_circuits_that_only_the_energy_meets():
         povm.minimize(energy(ansatz, h2(), circuits=4), [0.0, 0.0])
 
 
+@pytest.mark.parametrize("transform", [lambda circuit: circuit, qml.transforms.cancel_inverses])
+def test_long_settings_do_not_hide_a_slope(transform):
+    for seed in range(8):
+        circuit = energy(h2_ansatz, h2(), 10**7, shots_per_setting=1_000, seed=seed)
+        found = povm.minimize(transform(circuit), 0.0, final_shots=50_000)
+        assert found.converged
+        assert exact(h2_ansatz, h2(), found.x) - exact(h2_ansatz, h2(), H2_ANGLE) < 1.6e-3
+
+
 def test_a_step_is_one_job(circuit_path):
     circuit = energy(wires=2, device="qiskit.aer", calibrate=False)
     with qml.Tracker(circuit.device) as tracker:
