@@ -109,6 +109,8 @@ def test_adaptation_helps_every_family(family, duals):
     assert cost(adapted) < cost(fixed) / 2
 
 
+# A fine design leaves so little variance that one rare outcome may hold most of it.
+@pytest.mark.filterwarnings("ignore:Too few shots")
 def test_device_starts_warm_recovers_and_resets():
     device = qml.device("povm.qubit", seed=1)
     energy = povm.estimate(qnode(device, h2_ansatz, h2(), 10_000))
