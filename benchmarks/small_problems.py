@@ -116,7 +116,7 @@ def costs(seeds: int) -> None:
 def later(seeds: int) -> None:
     """Observables that a record of 100,000 shots was not designed for."""
     print_header("1,000 × stderr", "H", "Z", "ZZ", "X", "XX", "Hopping", "N", "S²", "H shuffled")
-    for problem in map(load_problem, ("H2", "H4", "LiH")):
+    for problem, reserve in product(map(load_problem, ("H2", "H4", "LiH")), (None, 0.3)):
         wires, first = len(problem.wires), range(4)
         pairs = [(wire, wire + 1) for wire in first if wire + 1 < wires]
         order = np.random.default_rng(0).permutation(wires).tolist()
@@ -131,10 +131,11 @@ def later(seeds: int) -> None:
             [qml.qchem.spin2(2, wires)],
             [qml.map_wires(problem.hamiltonian, dict(enumerate(order)))],
         ]
-        records = [problem.estimate(100_000, seed=seed).record for seed in range(seeds)]
+        adapt = povm.Adapt(reserve=reserve)
+        records = [problem.estimate(100_000, adapt=adapt, seed=s).record for s in range(seeds)]
         errors = ([r.estimate(each).stderr for r in records for each in kind] for kind in kinds)
         sizes = (1_000 * np.sqrt(np.mean(np.square(own))) for own in errors)
-        print_row([problem.name, *map(rounded, sizes)])
+        print_row([problem.name + (f", `{reserve=}`" if reserve else ""), *map(rounded, sizes)])
 
 
 def hopping(a: int, b: int) -> qml.operation.Operator:
