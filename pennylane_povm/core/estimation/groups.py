@@ -12,8 +12,9 @@ import numpy as np
 
 from ..paulis.sums import Packed, PauliSums, pack, unique_rows
 
-# Larger groups are cut, as the work grows with the cube. This holds the Z and ZZ terms of 22 wires.
-_LARGEST_GROUP = 256
+# Larger groups are cut, as the work grows with the cube. This holds the Z and ZZ terms of 31 wires,
+# or the Z terms of 14 wires once five symmetries have multiplied them by 32.
+_LARGEST_GROUP = 512
 _POLARISED = 0.3  # a shorter Bloch vector does not name an axis
 
 
@@ -81,13 +82,16 @@ def group_terms(sums: PauliSums, dominant: bytes) -> Groups:
     auxiliary = _lacking_their_part(sums.letters, off_diagonal, group_of)
 
     group_of = np.concatenate([auxiliary, group_of])
+    sizes = np.bincount(group_of)
+    # Terms cancel only within a piece, so a group that is cut keeps its largest terms together.
+    magnitudes = np.append(np.full(len(auxiliary), np.inf), np.abs(sums.coefficients))
+    order = np.lexsort((np.where(sizes[group_of] > _LARGEST_GROUP, -magnitudes, 0), group_of))
     extended = PauliSums(
         np.concatenate([off_diagonal[first[auxiliary]], sums.letters]),
         np.concatenate([np.zeros(len(auxiliary)), sums.coefficients]),
         np.concatenate([sums.owners[first[auxiliary]], sums.owners]),
         sums.constants,
-    ).select(np.argsort(group_of, kind="stable"))
-    sizes = np.bincount(group_of)
+    ).select(order)
     place_in_group = np.arange(len(group_of)) - (np.cumsum(sizes) - sizes).repeat(sizes)
     starts = np.append(np.flatnonzero(place_in_group % _LARGEST_GROUP == 0), len(group_of))
     return Groups(extended, starts, letters)

@@ -66,6 +66,19 @@ def test_groups_too_large_to_solve_are_cut_exactly(seed, readout, whole):
     np.testing.assert_allclose(exact_moments(measured, split, other)[0], truth_of(sums, other))
 
 
+def test_large_terms_that_cancel_stay_in_one_piece():
+    """Z0 − Z2 is constant in |000⟩ + |101⟩, but only the setting ZZZ sees both."""
+    letters = np.array([[3, 0, 0], [0, 3, 0], [3, 0, 3], [0, 0, 3]], np.uint8)
+    sums = PauliSums(letters, np.array([1, 0.01, 0.01, -1]), np.zeros(4, int), np.zeros(1))
+    state = np.array([1, 0, 0, 0, 0, 1, 0, 0]) / np.sqrt(2)
+    design = design_of(np.array([[3, 3, 3], [3, 3, 1], [1, 3, 3]]), 0)
+    measured = measure_design(design, state, 6_000, np.random.default_rng(0))
+    with mock.patch.object(groups, "_LARGEST_GROUP", 2):
+        split = split_folds([measured], sums, "learned", heavy=False)[0]
+    # Averaging each term over its own two settings would cost 1.5.
+    assert measured.shots * exact_moments(measured, split, state)[1] < 0.05
+
+
 def test_a_round_of_more_terms_than_shots_learns_once_from_earlier_rounds(monkeypatch):
     rng = np.random.default_rng(0)
     sums, state = random_sums(rng, 4, 900, 4), random_state(rng, 4)
