@@ -56,6 +56,11 @@ class Options:
         """The details of `adapt`; None if it is off."""
         return (Adapt() if self.adapt is True else self.adapt) or None
 
+    @property
+    def repeats(self) -> int | None:
+        """`shots_per_setting` as a number; None if it is left to the engine."""
+        return None if self.shots_per_setting == "auto" else int(self.shots_per_setting)
+
     def in_pauli_bases(self) -> "Options":
         """The same without tilts, for a backend that has only Clifford gates."""
         adapt = self.adaptation

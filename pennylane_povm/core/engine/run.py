@@ -78,7 +78,7 @@ class Run:
             options.adaptation if self._schedule.has_rounds else None,
             self.state.budgets,
             [sum(measured.shots for measured in past.rounds) for past in warm_starts],
-            None if options.shots_per_setting == "auto" else int(options.shots_per_setting),
+            options.repeats,
             self._schedule.likely_shots if self._schedule.precision else None,
         )
         # Circuits that share a POVM recall another state's rounds, which would mislead.

@@ -57,8 +57,7 @@ class Stepper:
         self._circuits = len(tasks)
         self._least_shots = _LEAST_JOINT_SHOTS if any(t.sector for t in tasks) else LEAST_SHOTS
         # Repeats of a setting show nothing of the terms that it misses, so least shots count units.
-        repeats = self._session.options.shots_per_setting
-        self._unit = 1 if repeats == "auto" else int(repeats)
+        self._unit = self._session.options.repeats or 1
         self.most_shots = limits.OUTCOMES // sum(len(task.placed.sites) for task in tasks)
         self._earlier: Sequence[Round] = ()  # the last step's, which teach the next design
         self._may_be_redundant = not search.grows
